@@ -1,0 +1,1 @@
+"""Sources of contexts and rewards."""

@@ -1,0 +1,135 @@
+"""What every estimator reads: the log of a bandit's rows, and tiles of its policies' probabilities on them.
+
+Steps are numbered from 0 here: policy π_t acts on the rows of step t (the paper's batch t + 1), having learned from
+the steps before it. `...` stands for a study's leading dimension of replications, which a single run lacks.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_PROBE_ROWS = 500
+
+
+@dataclass(frozen=True)
+class Log:
+    """The rows that this process evaluates, in order: all of them, or one shard made of whole steps.
+
+    Attributes:
+        actions: (..., rows) int64.
+        rewards: (..., rows) float64.
+        probabilities: (..., rows, arms), the very ones that the actions were drawn from.
+        predictions: (..., rows, arms), from a reward model fitted before the row's step.
+        available: (..., rows, arms) bool, or None where every arm always was.
+        sizes: (steps,) the rows of each step in this shard.
+        batch_sizes: (steps,) the rows of each step in all shards. A step whose rewards were all dropped has none.
+        total: adds a tensor up over the shards.
+    """
+
+    actions: Tensor
+    rewards: Tensor
+    probabilities: Tensor
+    predictions: Tensor
+    available: Tensor | None
+    sizes: np.ndarray
+    batch_sizes: np.ndarray
+    total: Callable[[Tensor], Tensor] = lambda sums: sums
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.batch_sizes)
+
+    @property
+    def n_arms(self) -> int:
+        return self.probabilities.shape[-1]
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """(steps + 1,) where each step's rows begin in this shard."""
+        return np.concatenate([[0], self.sizes.cumsum()])
+
+    @cached_property
+    def rows_left(self) -> np.ndarray:
+        """(steps + 1,) the rows of each step and all later ones, in all shards."""
+        return np.append(self.batch_sizes[::-1].cumsum()[::-1], 0)
+
+    @cached_property
+    def probe_step(self) -> int:
+        """The first of the last steps, on whose rows (500 or so) every policy is compared with every other."""
+        return max(int((self.rows_left >= _PROBE_ROWS).sum()) - 1, min(1, self.n_steps - 1))
+
+    @cached_property
+    def row_steps(self) -> Tensor:
+        """(rows,) the step of each row."""
+        return torch.from_numpy(np.repeat(np.arange(self.n_steps), self.sizes)).to(self.rewards.device)
+
+    @cached_property
+    def propensities(self) -> Tensor:
+        """(..., rows) p_i. The logged value, not a reload: rounding can flip an argmax."""
+        return self.chosen(self.probabilities)
+
+    @cached_property
+    def residuals(self) -> Tensor:
+        """(..., rows) r_i − μ(x_i, a_i)."""
+        return self.rewards - self.chosen(self.predictions)
+
+    def chosen(self, per_arm: Tensor, rows: slice = slice(None)) -> Tensor:
+        """The entries of `per_arm` (..., rows, arms) at the actions taken, in float64."""
+        return per_arm.gather(-1, self.actions[..., rows, None].expand(*per_arm.shape[:-1], 1)).squeeze(-1).double()
+
+    def modelled(self, policy: Tensor, rows: slice = slice(None)) -> Tensor:
+        """Σ_a π(x_i, a) μ(x_i, a) for `policy` (..., rows, arms), in float64."""
+        return (policy * self.predictions[..., rows, :]).sum(-1).double()
+
+    def scores(self, policy: Tensor, rows: slice = slice(None)) -> Tensor:
+        """The AIPW scores S_i(π) = Σ_a π(x_i, a) μ(x_i, a) + π(x_i, a_i) (r_i − μ(x_i, a_i)) / p_i."""
+        ratios = self.chosen(policy, rows) / self.propensities[..., rows]
+        return self.modelled(policy, rows) + ratios * self.residuals[..., rows]
+
+    def step_sums(self, per_row: Tensor) -> Tensor:
+        """(..., rows) to (..., steps): each step's sum, over all shards."""
+        sums = per_row.new_zeros(*per_row.shape[:-1], self.n_steps)
+        return self.total(sums.index_add_(-1, self.row_steps, per_row))
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        """`values` in float64, beside the log."""
+        return torch.tensor(values.copy(), dtype=torch.float64, device=self.rewards.device)
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A block of policies on a stretch of rows.
+
+    Blocks arrive in the order of their steps. A block's tiles cover the rows of its first policy's step and all later
+    ones, and the probe rows, so a tile can hold rows that came before a policy: estimators mask them.
+
+    Attributes:
+        policies: the block's place in the list of steps that are evaluated.
+        probabilities: (policies, ..., rows, arms).
+    """
+
+    log: Log
+    policies: slice
+    rows: slice
+    probabilities: Tensor
+
+    @cached_property
+    def chosen(self) -> Tensor:
+        """(policies, ..., rows) π_t(x_i, a_i)."""
+        return self.log.chosen(self.probabilities, self.rows)
+
+    @cached_property
+    def modelled(self) -> Tensor:
+        """(policies, ..., rows) Σ_a π_t(x_i, a) μ(x_i, a)."""
+        return self.log.modelled(self.probabilities, self.rows)
+
+
+class Accumulator(Protocol):
+    """Keeps, of the tiles that it is shown, only what fits in O(rows × arms + steps) memory."""
+
+    def add(self, tile: Tile) -> None: ...

@@ -1,0 +1,1 @@
+"""The batched evaluator: runs checkpoints on rows and feeds the estimators."""

@@ -1,0 +1,1 @@
+"""One run of a built-in bandit, or many at once."""

@@ -1,0 +1,1 @@
+"""Logs and checkpoints made elsewhere, turned into a store."""

@@ -1,0 +1,1 @@
+"""Results for people: terminal, JSON, TensorBoard, figures and HTML."""

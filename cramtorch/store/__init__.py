@@ -1,0 +1,1 @@
+"""The policy store on disk: its format, writer and reader."""
