@@ -96,6 +96,12 @@ class Log:
         sums = per_row.new_zeros(*per_row.shape[:-1], self.n_steps)
         return self.total(sums.index_add_(-1, self.row_steps, per_row))
 
+    def step_maxima(self, per_row: Tensor) -> Tensor:
+        """(..., rows) to (..., steps), with 0 for a step without rows. A step lies in one shard, so sums will do."""
+        maxima = per_row.new_zeros(*per_row.shape[:-1], self.n_steps)
+        steps = self.row_steps.expand_as(per_row)
+        return self.total(maxima.scatter_reduce_(-1, steps, per_row, "amax", include_self=False))
+
     def tensor(self, values: np.ndarray) -> Tensor:
         """`values` in float64, beside the log."""
         return torch.tensor(values.copy(), dtype=torch.float64, device=self.rewards.device)

@@ -1,0 +1,175 @@
+"""What an evaluation found, as plain numbers: the contents of `result.json`.
+
+Policy steps count as in the paper: π_t was learned from batches 1..t, and acts on batch t + 1.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An estimate of the value of π_`policy_step`, or of its lift over a baseline; `truth` is None where unknown."""
+
+    value: float
+    std_error: float
+    ci_low: float
+    ci_high: float
+    policy_step: int
+    truth: float | None = None
+
+
+@dataclass(frozen=True)
+class ValueCurve:
+    """The published AIPW estimator's value for each evaluated policy, with pointwise intervals.
+
+    Attributes:
+        truth: known at some steps of a built-in run, and None at the others.
+    """
+
+    policy_steps: list[int]
+    value: list[float]
+    ci_low: list[float]
+    ci_high: list[float]
+    truth: list[float | None]
+
+
+@dataclass(frozen=True)
+class StabilityCurve:
+    """One entry for each evaluated policy but the first.
+
+    Attributes:
+        policy_change: Q_t.
+        scaled_change: t^(1+δ)·Q_t, which the theory needs to vanish.
+        best_arm_changed: the share of contexts whose likeliest arm changed.
+    """
+
+    policy_steps: list[int]
+    policy_change: list[float]
+    scaled_change: list[float]
+    best_arm_changed: list[float]
+    delta: float
+
+
+@dataclass(frozen=True)
+class BatchCurve:
+    """One entry for each batch, 1 to T; None where a batch has no rows or a figure is unknown.
+
+    Attributes:
+        floor: the clipping floor of the policy that acted.
+        smallest_propensity: the smallest probability of any available arm.
+        variance_share: the batch's share of the variance of `cram`.
+        arm_shares: the share of rows that took each of the most used arms, by the arm's name.
+    """
+
+    mean_reward: list[float | None]
+    floor: list[float | None]
+    smallest_propensity: list[float | None]
+    variance_share: list[float]
+    arm_shares: dict[str, list[float]]
+
+
+@dataclass(frozen=True)
+class WeightHistogram:
+    """Cram's importance weights. `counts[i]` lie between `edges[i − 1]` and `edges[i]`; the outer bins are open."""
+
+    edges: list[float]
+    counts: list[int]
+    largest: float
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Whether the policy settled enough for the published estimator.
+
+    Attributes:
+        verdict: "stable", "borderline" or "unstable".
+        explanation: the verdict in plain words, with what to change.
+        decay_exponent: γ in Q_t ∝ t^−γ; the theory needs γ > 1.
+        best_arm_changed: the mean share a step, over the last fifth of the run.
+        effective_sample_size: how many rows of a fixed policy would give `cram` the same noise.
+        model_share: how much of `cram_stable` rests on the reward model.
+    """
+
+    verdict: str
+    explanation: str
+    decay_exponent: float | None
+    best_arm_changed: float | None
+    effective_sample_size: float
+    model_share: float | None
+    stability: StabilityCurve
+    batches: BatchCurve
+    weights: WeightHistogram
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Everything that one evaluation found.
+
+    Attributes:
+        estimates: the value of the learned policy by each estimator, the headline first.
+        questions: `lift_over_uniform`, `lift_over_first`, `lift_over_baseline` and `without_exploration`, where they
+            can be answered, by the published AIPW estimator.
+        dataset: the fields of `DatasetSummary`, for a built-in run.
+        config: the resolved config of a run, or the settings of an evaluation.
+    """
+
+    n_rows: int
+    n_steps: int
+    n_arms: int
+    confidence: float
+    estimates: dict[str, Estimate]
+    questions: dict[str, Estimate] = field(default_factory=dict)
+    value_curve: ValueCurve | None = None
+    diagnostics: Diagnostics | None = None
+    warnings: list[str] = field(default_factory=list)
+    dataset: dict[str, Any] | None = None
+    config: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class EstimatorSummary:
+    """One row of a study's `summary.csv`. The last three are Monte Carlo standard errors."""
+
+    estimator: str
+    bias: float
+    rmse: float
+    coverage: float
+    mean_std_error: float
+    mean_truth: float
+    replications: int
+    bias_mc_error: float
+    rmse_mc_error: float
+    coverage_mc_error: float
+
+
+@dataclass(frozen=True)
+class StudyFindings:
+    """What a study found: the contents of `study.json`.
+
+    Attributes:
+        verdicts: the share of replications with each verdict; empty if diagnostics were off.
+    """
+
+    summary: list[EstimatorSummary]
+    confidence: float
+    verdicts: dict[str, float]
+    dataset: dict[str, Any]
+    config: dict[str, Any]
+    versions: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Job:
+    """One job of a sweep: `sweep.json` is a list of them.
+
+    Attributes:
+        folder: the job's output, relative to the sweep's.
+        settings: the config keys that differ between the sweep's jobs, with this job's values.
+        error: why the job failed, or None.
+    """
+
+    folder: str
+    settings: dict[str, Any]
+    error: str | None
