@@ -1,0 +1,122 @@
+"""The JSON and CSV files of a run, a study and a sweep."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple, dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from cramtorch.errors import CramError
+from cramtorch.findings import EstimatorSummary, Findings, Job, StudyFindings
+from cramtorch.reports.records import plain, read_record, write_atomically, write_record
+
+RESULT_FILE, STUDY_FILE, SWEEP_FILE = "result.json", "study.json", "sweep.json"
+_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A job of a sweep with what it found: a run's findings, a study's, or neither and an error."""
+
+    job: Job
+    run: Findings | None = None
+    study: StudyFindings | None = None
+
+
+def write_findings(findings: Findings, folder: str | Path) -> Path:
+    return write_record(findings, Path(folder) / RESULT_FILE)
+
+
+def read_findings(folder: str | Path) -> Findings:
+    path = Path(folder) / RESULT_FILE
+    findings = read_record(Findings, path)
+    if flaw := _flaw(findings):
+        raise CramError(f"{path}: damaged ({flaw}). Repeat the command that made it.")
+    return findings
+
+
+def _flaw(findings: Findings) -> str | None:
+    """What is wrong with findings whose fields all have the right types."""
+    if not findings.estimates:
+        return "it holds no estimates"
+    groups: list[list[Any]] = [list(vars(findings.value_curve).values())] if findings.value_curve else []
+    if diagnostics := findings.diagnostics:
+        groups.append(list(vars(diagnostics.stability).values()))
+        groups.append([*vars(diagnostics.batches).values(), *diagnostics.batches.arm_shares.values()])
+        groups.append([[*diagnostics.weights.edges, None], diagnostics.weights.counts])
+    if any(len({len(curve) for curve in group if isinstance(curve, list)}) > 1 for group in groups):
+        return "its curves differ in length"
+    return None
+
+
+def write_study(study: StudyFindings, folder: str | Path) -> Path:
+    header = [field.name for field in fields(EstimatorSummary)]
+    write_csv(Path(folder) / "summary.csv", header, map(astuple, study.summary))
+    return write_record(study, Path(folder) / STUDY_FILE)
+
+
+def read_study(folder: str | Path) -> StudyFindings:
+    path = Path(folder) / STUDY_FILE
+    study = read_record(StudyFindings, path)
+    if not study.summary:
+        raise CramError(f"{path}: damaged (it holds no estimators). Repeat the command that made it.")
+    return study
+
+
+def write_sweep(jobs: list[Job], folder: str | Path) -> Path:
+    """Write `sweep.json`, and `sweep.csv` with one row for each job and estimator, or for each failed job."""
+    path = write_record(jobs, Path(folder) / SWEEP_FILE)
+    rows = [
+        {"job": outcome.job.folder, **outcome.job.settings, **figures, "error": outcome.job.error}
+        for outcome in read_sweep(folder)
+        for figures in _figures(outcome)
+    ]
+    names = ["job", *(key for job in jobs for key in job.settings), *(key for row in rows for key in row)]
+    header = [*(name for name in dict.fromkeys(names) if name != "error"), "error"]
+    write_csv(Path(folder) / "sweep.csv", header, ([row.get(name) for name in header] for row in rows))
+    return path
+
+
+def _figures(outcome: Outcome) -> list[dict[str, Any]]:
+    if run := outcome.run:
+        verdict = run.diagnostics.verdict if run.diagnostics else None
+        return [{"estimator": name, **vars(estimate), "verdict": verdict} for name, estimate in run.estimates.items()]
+    return [vars(row) for row in outcome.study.summary] if outcome.study else [{}]
+
+
+def read_sweep(folder: str | Path) -> list[Outcome]:
+    """Every job's outcome. One whose results cannot be read counts as failed, and costs no other job its place."""
+    return [_read_outcome(job, Path(folder)) for job in read_record(list[Job], Path(folder) / SWEEP_FILE)]
+
+
+def _read_outcome(job: Job, sweep: Path) -> Outcome:
+    if job.error is not None:
+        return Outcome(job)
+    if Path(job.folder).is_absolute() or ".." in Path(job.folder).parts:
+        return Outcome(replace(job, error=f"{job.folder} lies outside the sweep's folder."))
+    try:
+        if (sweep / job.folder / STUDY_FILE).exists():
+            return Outcome(job, study=read_study(sweep / job.folder))
+        return Outcome(job, run=read_findings(sweep / job.folder))
+    except CramError as error:
+        return Outcome(replace(job, error=str(error)))
+
+
+def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> Path:
+    """Numbers keep every digit, None is an empty cell, and text that a spreadsheet would run gets a leading `'`."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_cell, header))
+    writer.writerows(map(_cell, row) for row in rows)
+    return write_atomically(Path(path), text.getvalue().encode(errors="backslashreplace"))
+
+
+def _cell(value: Any) -> Any:
+    value = plain(value)
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False)
+    if isinstance(value, str) and (value.startswith(("\t", "\r", "\n")) or value.lstrip().startswith(_FORMULA_STARTS)):
+        return f"'{value}"
+    return value

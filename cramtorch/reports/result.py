@@ -1,0 +1,61 @@
+"""Findings that suit a notebook. Each method imports what it needs, so that importing this module costs nothing."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cramtorch.findings import Findings
+from cramtorch.reports import tables, wording
+from cramtorch.reports.files import write_findings
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class Result(Findings):
+    """What `cramtorch.evaluate` returns: the fields of `Findings`, with ways to show and keep them."""
+
+    def __repr__(self) -> str:
+        parts = [
+            wording.run_answer(self),
+            "\n".join([str(tables.estimates_table(self)), *wording.caveats(self.estimates)]),
+        ]
+        if self.questions:
+            parts.append(str(tables.questions_table(self)))
+        if diagnostics := self.diagnostics:
+            explanation = wording.printable(diagnostics.explanation)
+            parts.append(f"Verdict on the published cram: {diagnostics.verdict}\n{explanation}")
+        return "\n\n".join(parts + [f"Warning: {wording.printable(warning)}" for warning in self.warnings])
+
+    def _repr_html_(self) -> str:
+        from cramtorch.reports.html import notebook_html
+
+        return notebook_html(self)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each estimator and then each question, with the fields of `Estimate` as columns."""
+        import pandas as pd
+
+        estimates = {name: self.estimates[name] for name in wording.in_order(self.estimates)} | self.questions
+        frame = pd.DataFrame(map(vars, estimates.values()), index=pd.Index(list(estimates), name="estimator"))
+        return frame.astype({"truth": float})
+
+    def plot(self) -> "Figure":
+        """The intervals, the value curve, stability and arm shares, as far as they are known, in one figure."""
+        from cramtorch.reports.figures import overview
+
+        return overview(self)
+
+    def save(self, folder: str | Path, tensorboard: bool = True, report: bool = True) -> Path:
+        """Write `result.json`, `tensorboard/` and `report.html` into `folder`, and return the folder."""
+        folder = Path(folder)
+        write_findings(self, folder)
+        if tensorboard:
+            from cramtorch.reports.tensorboard import write_board
+
+            write_board(self, folder / "tensorboard")
+        if report:
+            from cramtorch.reports.html import write_report
+
+            write_report(folder)
+        return folder

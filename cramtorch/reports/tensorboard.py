@@ -1,0 +1,101 @@
+"""TensorBoard: curves while a run goes on, the dashboard once it is evaluated, and a sweep's HParams."""
+
+import math
+import time
+from collections import defaultdict
+from pathlib import Path
+
+from cramtorch.findings import Findings
+from cramtorch.reports import layout
+from cramtorch.reports.events import Curves, Point, curve_events, encode, read_curves, replace_events
+
+# How far each live curve's step lies behind the batch number: batch j is acted on by policy t = j − 1.
+_LAGS = dict.fromkeys([layout.REWARD, layout.FLOOR, layout.SMALLEST_PROPENSITY], 0) | dict.fromkeys(
+    [layout.CHANGE, layout.CHANGE_TIMES_T, layout.SCALED_CHANGE, layout.BEST_ARM_CHANGED, layout.TRUTH], 1
+)
+
+
+class LiveBoard:
+    """Draws each step as it is recorded. On a folder that has curves, it carries on from the first step it is given.
+
+    Args:
+        folder: where the event files go.
+        delta: δ in t^(1+δ)·Q_t.
+    """
+
+    def __init__(self, folder: str | Path, delta: float = 0.1) -> None:
+        self._folder, self._delta = Path(folder), delta
+        self._file: Path | None = None
+        self._last_step: int | None = None
+        self._last_reward_step = 0
+        self._overtaken_rewards: dict[int, Point] = {}
+
+    def add_step(
+        self,
+        step: int,
+        *,
+        mean_reward: float | None,
+        floor: float | None,
+        smallest_propensity: float | None,
+        policy_change: float | None,
+        best_arm_changed: float | None,
+        truth: float | None = None,
+    ) -> None:
+        """Batch `step`, from 1, and the policy t = step − 1 that acted on it. None draws nothing."""
+        if self._last_step is None or step <= self._last_step:
+            self._rewrite(before=step)
+        self._last_step = step
+        values = {
+            layout.FLOOR: floor,
+            layout.SMALLEST_PROPENSITY: smallest_propensity,
+            layout.BEST_ARM_CHANGED: best_arm_changed,
+            layout.TRUTH: truth,
+        }
+        if policy_change is not None:
+            values[layout.CHANGE] = policy_change
+            values[layout.CHANGE_TIMES_T] = (step - 1) * policy_change
+            values[layout.SCALED_CHANGE] = (step - 1) ** (1 + self._delta) * policy_change
+        self._append(step, values)
+        self.add_reward(step, mean_reward)
+
+    def add_reward(self, step: int, mean_reward: float | None) -> None:
+        """A reward that comes after a later step's is drawn on `close`: TensorBoard takes steps only in order."""
+        if mean_reward is None:
+            return
+        if self._file is None:
+            self._rewrite()
+        if step <= self._last_reward_step:
+            self._overtaken_rewards[step] = Point(float(mean_reward), time.time())
+        else:
+            self._append(step, {layout.REWARD: mean_reward})
+            self._last_reward_step = step
+
+    def close(self) -> None:
+        if self._overtaken_rewards:
+            self._rewrite()
+
+    def _append(self, step: int, values: dict[str, float | None]) -> None:
+        now = time.time()
+        curves = {tag: {step - _LAGS[tag]: Point(float(v), now)} for tag, v in values.items() if v is not None}
+        # An evaluation in the middle of the run replaces the file.
+        file = self._file if self._file and self._file.exists() else self._rewrite()
+        with file.open("ab") as stream:
+            stream.write(encode(curve_events(curves)))
+
+    def _rewrite(self, before: float = math.inf) -> Path:
+        """Start a new file with the live curves of earlier batches. An earlier evaluation is out of date, and goes."""
+        drawn = read_curves(self._folder)
+        drawn[layout.REWARD] |= self._overtaken_rewards
+        kept = {tag: {x: point for x, point in drawn[tag].items() if x + lag < before} for tag, lag in _LAGS.items()}
+        self._overtaken_rewards, self._last_reward_step = {}, max(kept[layout.REWARD], default=0)
+        self._file = replace_events(self._folder, [layout.layout_event(), *curve_events(kept)])
+        return self._file
+
+
+def write_board(findings: Findings, folder: str | Path) -> None:
+    curves: Curves = defaultdict(dict, read_curves(Path(folder)))
+    replace_events(Path(folder), [layout.layout_event(), *curve_events(curves)])
+
+
+def write_hparams(sweep_folder: str | Path) -> None:
+    pass

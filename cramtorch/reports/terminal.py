@@ -1,0 +1,116 @@
+"""Tables and progress bars for the terminal. Every string goes to rich as `Text`, so none is read as markup."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import rich.box
+import rich.progress
+import rich.table
+from rich.console import Console
+from rich.text import Text
+
+from cramtorch.findings import Findings, StudyFindings
+from cramtorch.reports import tables, wording
+from cramtorch.reports.files import read_sweep
+
+if TYPE_CHECKING:
+    from cramtorch.datasets.base import DatasetSummary
+
+_VERDICT_STYLES = {"stable": "green", "borderline": "yellow", "unstable": "red"}
+_ARMS_SHOWN = 10
+_WIDEST = 110
+_ASCII = str.maketrans({"±": "+-", "–": "-", "−": "-", "…": "...", "·": "*", "π": "pi", "δ": "delta", "γ": "gamma"})
+
+
+def show_dataset(summary: "DatasetSummary") -> None:
+    size = "simulated" if summary.n_rows is None else wording.count(summary.n_rows, "row")
+    features, arms = wording.count(summary.n_features, "feature"), wording.count(summary.n_classes, "arm")
+    names = ", ".join(wording.shorten(str(name), 24) for name in summary.arm_names[:_ARMS_SHOWN])
+    if (n_more := len(summary.arm_names) - _ARMS_SHOWN) > 0:
+        names += f" and {n_more:,} more"
+    label = "" if summary.label is None else f" from the column '{summary.label}'"
+    _say(_text(summary.name, "bold") + _text(f": {size}, {features}, {arms}{label} ({names})"))
+    for notice in summary.notices:
+        _say(_text("Note: ", "yellow") + _text(notice))
+
+
+def show_findings(findings: Findings) -> None:
+    _say(Text(), _text(wording.run_answer(findings), "bold"))
+    _show_table(tables.estimates_table(findings), headline=True)
+    _show_notes(wording.caveats(findings.estimates))
+    if findings.questions:
+        _show_table(tables.questions_table(findings))
+    if diagnostics := findings.diagnostics:
+        verdict = _text(diagnostics.verdict, f"bold {_VERDICT_STYLES.get(diagnostics.verdict, '')}")
+        _say(Text(), _text("Verdict on the published cram: ", "bold") + verdict, _text(diagnostics.explanation))
+    for warning in findings.warnings:
+        _say(Text(), _text("Warning: ", "bold yellow") + _text(warning))
+
+
+def show_study(study: StudyFindings) -> None:
+    _say(Text(), _text(wording.study_answer(study), "bold"))
+    _show_table(tables.study_table(study), headline=True)
+    _show_notes(["± is one Monte Carlo standard error.", *wording.caveats([row.estimator for row in study.summary])])
+    if study.verdicts:
+        _say(Text(), _text("Verdict on the published cram: ", "bold") + _text(wording.verdict_shares(study)))
+
+
+def show_sweep(folder: str | Path) -> None:
+    outcomes = read_sweep(folder)
+    _say(Text(), _text(tables.sweep_answer(outcomes), "bold"))
+    if (table := tables.sweep_table(outcomes)).rows:
+        _show_table(table)
+        _show_notes(tables.sweep_notes(outcomes))
+    for job in (outcome.job for outcome in outcomes if outcome.job.error is not None):
+        _say(Text(), _text("Failed: ", "bold red") + _text(job.folder), _text(job.error))
+
+
+@contextmanager
+def progress(description: str, total: int, enabled: bool = True) -> Iterator[Callable[..., None]]:
+    """Yields `advance(n=1)`. The bar is on stderr, only where that is a terminal, and is gone when the work ends."""
+    if not (enabled and sys.stderr.isatty()):
+        yield lambda n=1: None
+        return
+    bar = rich.progress.Progress(
+        rich.progress.TextColumn("{task.description}", markup=False),
+        rich.progress.BarColumn(),
+        rich.progress.MofNCompleteColumn(),
+        rich.progress.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        refresh_per_second=4,
+        redirect_stdout=False,
+    )
+    with bar:
+        task = bar.add_task(wording.printable(description), total=total)
+        yield lambda n=1: bar.advance(task, n)
+
+
+def _text(value: object, style: str = "") -> Text:
+    text, encoding = wording.printable(value), getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not encoding.lower().startswith("utf"):
+        text = text.translate(_ASCII).encode(encoding, "backslashreplace").decode(encoding)
+    return Text.assemble((text, style))
+
+
+def _say(*parts: Text | rich.table.Table) -> None:
+    console = Console(highlight=False)
+    for part in parts:
+        console.print(part, width=min(console.width, _WIDEST))
+
+
+def _show_notes(notes: Iterable[str]) -> None:
+    _say(*(_text(note, "dim") for note in notes))
+
+
+def _show_table(table: tables.Table, headline: bool = False) -> None:
+    grid = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+    for index, title in enumerate(table.header):
+        # Folding, since a figure cut short by an ellipsis would mislead.
+        grid.add_column(_text(title), justify="right" if index else "left", overflow="fold")
+    for index, row in enumerate(table.rows):
+        grid.add_row(*map(_text, row), style="bold" if headline and index == 0 else None)
+    _say(Text(), grid)

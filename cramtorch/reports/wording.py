@@ -1,0 +1,129 @@
+"""The sentences and number formats that the terminal, TensorBoard, the page and notebooks share."""
+
+import math
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any
+
+from cramtorch.findings import Findings, StudyFindings
+
+STABLE, PUBLISHED = "cram_stable", "cram"
+UNKNOWN = "–"
+
+ESTIMATORS = {
+    STABLE: "our extension, for policies that do not settle",
+    PUBLISHED: "the published estimator, with a reward model",
+    "cram_ipw": "the published estimator, without a reward model",
+    "split_80": "learn on 80% of the steps, evaluate on the rest",
+    "split_60": "learn on 60% of the steps, evaluate on the rest",
+    "split_80_ipw": "the 80% split, without a reward model",
+    "split_80_capped": "the 80% split, with weights capped at 3",
+}
+QUESTIONS = {
+    "lift_over_uniform": "lift over uniform",
+    "lift_over_first": "lift over first policy",
+    "lift_over_baseline": "lift over baseline",
+    "without_exploration": "without exploration",
+}
+
+
+def printable(value: object) -> str:
+    """One line in which control characters, which could steer a terminal or reorder text, are spelled out."""
+    return "".join(
+        ascii(character)[1:-1] if _steers(character) else character for character in str(value).replace("\n", " ")
+    )
+
+
+def _steers(character: str) -> bool:
+    overrides_direction = "\u202a" <= character <= "\u202e" or "\u2066" <= character <= "\u2069"
+    return overrides_direction or unicodedata.category(character) in ("Cc", "Cs")
+
+
+def shorten(text: str, width: int) -> str:
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.6g}%"
+
+
+def number_format(errors: Iterable[float]) -> Callable[[float | None], str]:
+    """Fixed decimals, enough for two digits of the smallest of `errors`, whatever the rewards' scale."""
+    smallest = min((error for error in errors if 1e-12 < error < math.inf), default=0.01)
+    decimals = max(0, 1 - math.floor(math.log10(smallest)))
+
+    def write(value: float | None) -> str:
+        if value is None or not math.isfinite(value):
+            return UNKNOWN
+        return f"{value:z,.{decimals}f}" if decimals <= 7 and abs(value) < 1e9 else f"{value:z.5g}"
+
+    return write
+
+
+def leading(names: Collection[str]) -> list[str]:
+    """The headline estimator, and then the published one if that is another."""
+    published = [name for name in (PUBLISHED, "cram_ipw") if name in names][:1]
+    return [STABLE] * (STABLE in names) + published or list(names)[:1]
+
+
+def in_order(names: Collection[str]) -> list[str]:
+    return list(dict.fromkeys([*leading(names), *names]))
+
+
+def subject(config: Mapping[str, Any], dataset: Mapping[str, Any] | None) -> str:
+    """Such as "neural_greedy on digits"."""
+    algorithm = config.get("algorithm")
+    name = algorithm.get("name") if isinstance(algorithm, Mapping) else algorithm
+    source = f" on {dataset['name']}" if dataset and dataset.get("name") else ""
+    return printable(f"{name or 'A recorded policy'}{source}")
+
+
+def run_size(findings: Findings) -> str:
+    return ", ".join([count(findings.n_rows, "row"), count(findings.n_steps, "step"), count(findings.n_arms, "arm")])
+
+
+def run_answer(findings: Findings) -> str:
+    name = leading(findings.estimates)[0]
+    estimate = findings.estimates[name]
+    number = number_format([estimate.std_error])
+    truth = "" if estimate.truth is None else f" Its true value is {number(estimate.truth)}."
+    return (
+        f"The learned policy is worth {number(estimate.value)} a row, between {number(estimate.ci_low)} and "
+        f"{number(estimate.ci_high)} with {percent(findings.confidence)} confidence ({name}).{truth}"
+    )
+
+
+def study_answer(study: StudyFindings) -> str:
+    rows = {row.estimator: row for row in study.summary}
+    first, *others = (rows[name] for name in leading(rows))
+    number = number_format(row.rmse for row in study.summary)
+    return (
+        f"Over {count(first.replications, 'replication')}, {first.estimator} has an RMSE of {number(first.rmse)}, "
+        f"and its {percent(study.confidence)} interval holds the true value in {first.coverage:.1%} of them."
+    ) + "".join(f" The published {row.estimator} has {number(row.rmse)} and {row.coverage:.1%}." for row in others)
+
+
+def verdict_shares(study: StudyFindings) -> str:
+    return ", ".join(f"{verdict} in {share:.0%}" for verdict, share in study.verdicts.items() if share > 0)
+
+
+def caveats(names: Collection[str]) -> list[str]:
+    """What a reader must know to compare these estimators."""
+    notes = []
+    if STABLE in names:
+        notes.append("cram_stable is our extension of the published cram; its coverage is measured, not proved.")
+    if any(name.startswith("split") for name in names):
+        notes.append("A split stops learning early, so it estimates an earlier policy, with a true value of its own.")
+    return notes
+
+
+def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings under the dotted keys that override them."""
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return flat
