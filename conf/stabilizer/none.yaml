@@ -1,0 +1,2 @@
+# The algorithm as it is.
+name: none

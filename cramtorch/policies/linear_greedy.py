@@ -1,0 +1,22 @@
+"""The cram paper's ε-greedy algorithm."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from cramtorch.policies.contract import Belief, Blueprint
+from cramtorch.policies.ridge import LinearAlgorithm, LinearModel
+from cramtorch.policies.rules import choose_best
+
+
+@dataclass(frozen=True)
+class LinearGreedy(LinearAlgorithm):
+    """Take the arm with the highest xᵀθ_a. All exploration comes from the floor."""
+
+    name = "linear_greedy"
+
+    def build_model(self, blueprint: Blueprint) -> LinearModel:
+        return LinearModel(blueprint, self, with_spread=False)
+
+    def explore(self, belief: Belief, available: Tensor | None) -> Tensor:
+        return choose_best(belief.mean, available)

@@ -1,0 +1,98 @@
+"""A network that predicts each arm's reward, trained by replay: the model under every neural algorithm."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cramtorch.draws import Draws
+from cramtorch.errors import CramError
+from cramtorch.policies.contract import Algorithm, Belief, Blueprint, RewardModel
+from cramtorch.policies.network import Network
+from cramtorch.policies.replay import Replay
+from cramtorch.policies.settings import setting
+from cramtorch.policies.training import Trainer
+
+
+@dataclass(frozen=True)
+class NeuralAlgorithm(Algorithm):
+    """After each batch, `gradient_steps` steps of AdamW on the squared error of `replay_size` rows of the history."""
+
+    learning_rate: float = setting(0.003, above=0, at_most=1)
+    weight_decay: float = setting(1.0, at_least=0)
+    gradient_steps: int = setting(8, at_least=1)
+    replay_size: int = setting(64, at_least=1)
+
+    def build_model(self, blueprint: Blueprint) -> "NeuralModel":
+        return NeuralModel(blueprint, self)
+
+
+class NeuralModel(RewardModel):
+    """Its unit is the standard deviation of the rewards so far, so one set of settings serves rewards of any scale."""
+
+    reward_centre: Tensor
+    reward_scale: Tensor
+    reward_mean: Tensor
+    reward_squares: Tensor
+
+    def __init__(self, blueprint: Blueprint, settings: NeuralAlgorithm, members: int = 1) -> None:
+        super().__init__(blueprint)
+        self.settings, self.learning_rate_factor = settings, blueprint.learning_rate_factor
+        self.network = Network(blueprint, members)
+        self.register_buffer("reward_centre", blueprint.full(0, 1, 1))
+        self.register_buffer("reward_scale", blueprint.full(1, 1, 1))
+        self.register_buffer("reward_mean", blueprint.full(0, 1, 1), persistent=False)
+        self.register_buffer("reward_squares", blueprint.full(0, 1, 1), persistent=False)
+        self.replay = Replay(blueprint.draws.leading)
+        self._trainer: Trainer | None = None
+        self._n_updates = 0
+
+    def forward(self, contexts: Tensor, mean_only: bool = False) -> Belief:
+        return Belief(self.network(contexts)[-1].squeeze(-3), self.rows_seen)
+
+    def in_reward_units(self, mean: Tensor) -> Tensor:
+        return torch.addcmul(self.reward_centre, self.reward_scale, mean)
+
+    def standardize(self, rewards: Tensor) -> Tensor:
+        """Rewards (*leading, rows) in the model's unit."""
+        return (rewards - self.reward_centre[..., 0]) / self.reward_scale[..., 0]
+
+    def update(self, contexts: Tensor, actions: Tensor, rewards: Tensor, draws: Draws) -> None:
+        self._track_scale(rewards)
+        self.replay.add(contexts, actions, rewards, self.row_weights(rewards, draws))
+        self._n_updates += 1
+        self._trainer = self._trainer or Trainer(self.network.parameters(), self.settings.weight_decay)
+        learning_rate = self.settings.learning_rate * self.learning_rate_factor(self._n_updates)
+        with torch.enable_grad():
+            for addresses in self.replay.locate(draws, self.settings.gradient_steps, self.settings.replay_size):
+                loss = self._loss(draws, *self.replay.take(addresses))
+                self._trainer.descend(loss, learning_rate)
+        if not loss.is_meta and not loss.isfinite():
+            raise CramError(
+                f"algorithm.learning_rate: the training loss is {loss.item()} at step {self._n_updates}. Check the "
+                "contexts and rewards for NaN or huge values, or lower the learning rate and the weight decay."
+            )
+
+    def row_weights(self, rewards: Tensor, draws: Draws) -> Tensor:
+        """(*leading, rows, members): how much each new row will count for each member."""
+        return torch.ones_like(rewards, dtype=torch.float32).unsqueeze(-1)
+
+    def _loss(self, draws: Draws, contexts: Tensor, actions: Tensor, rewards: Tensor, weights: Tensor) -> Tensor:
+        """Summed over replications and members, so that each has the gradient that it would have alone."""
+        outputs = self.network(contexts, draws)[-1]
+        taken = actions[..., None, None, :].expand(*outputs.shape[:-2], 1, -1)
+        errors = outputs.gather(-2, taken).squeeze(-2) - self.standardize(rewards).float().unsqueeze(-2)
+        return (errors * errors * (weights.mT / actions.shape[-1])).sum()
+
+    def _track_scale(self, rewards: Tensor) -> None:
+        """Welford's update of the mean and the sum of squared deviations."""
+        rewards = rewards.unsqueeze(-2)
+        self.rows_seen += rewards.shape[-1]
+        deviations = rewards - self.reward_mean
+        self.reward_mean += deviations.sum(-1, keepdim=True) / self.rows_seen
+        self.reward_squares += (deviations * (rewards - self.reward_mean)).sum(-1, keepdim=True)
+        deviation = (self.reward_squares / self.rows_seen).sqrt()
+        self.reward_scale.copy_(torch.where(deviation > 1e-6 * self.reward_mean.abs(), deviation, 1))
+        # A centre that rose with the policy's value would lift every arm that is no longer taken.
+        if self._n_updates == 0:
+            self.reward_centre.copy_(self.reward_mean)

@@ -1,0 +1,19 @@
+"""ε-greedy on a network's predictions."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from cramtorch.policies.contract import Belief
+from cramtorch.policies.neural import NeuralAlgorithm
+from cramtorch.policies.rules import choose_best
+
+
+@dataclass(frozen=True)
+class NeuralGreedy(NeuralAlgorithm):
+    """Take the arm with the highest prediction. All exploration comes from the floor."""
+
+    name = "neural_greedy"
+
+    def explore(self, belief: Belief, available: Tensor | None) -> Tensor:
+        return choose_best(belief.mean, available)

@@ -1,0 +1,111 @@
+"""A reward model, an exploration rule and a clipping schedule, composed into one module."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cramtorch.draws import Draws
+from cramtorch.errors import CramError
+from cramtorch.policies.clipping import Clipping, apply_floor
+from cramtorch.policies.contract import Algorithm, Belief, RewardModel
+
+
+class Policy(nn.Module):
+    """π_t, where t is the number of updates so far. `build_policy` makes one.
+
+    Every state tensor starts with the leading dimensions of the draws that the policy was built with. Acting
+    broadcasts over any right-aligned leading dimensions of the state and the contexts, so a block of stacked
+    checkpoints can be run through `torch.func.functional_call`. It acts alike in `train()` and `eval()` mode.
+
+    Attributes:
+        step: t.
+        floor: the least probability of an available arm at this step.
+    """
+
+    step: Tensor
+    floor: Tensor
+
+    def __init__(self, model: RewardModel, algorithm: Algorithm, clipping: Clipping, spec: dict[str, Any]) -> None:
+        super().__init__()
+        self.model, self.algorithm, self.clipping, self._spec = model, algorithm, clipping, spec
+        self.context_shape, self.n_arms = model.context_shape, model.n_arms
+        self.register_buffer("step", torch.zeros_like(model.rows_seen[..., 0, 0], dtype=torch.int64))
+        self.register_buffer("floor", clipping.floor_at(self.step))
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        """Plain JSON with every setting filled in, from which `build_policy` makes the same architecture."""
+        return copy.deepcopy(self._spec)
+
+    def forward(self, contexts: Tensor, available: Tensor | None = None) -> Tensor:
+        """Probabilities (..., rows, arms).
+
+        Args:
+            contexts: (..., rows, *context_shape).
+            available: (..., rows, arms) bool. The other arms get exactly 0.
+        """
+        return self._decide(contexts, available)[0]
+
+    def act(self, contexts: Tensor, available: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Probabilities and predicted rewards, both (..., rows, arms), from one pass of the model."""
+        probabilities, belief = self._decide(contexts, available)
+        return probabilities, self.model.in_reward_units(belief.mean).mT.expand_as(probabilities)
+
+    @torch.no_grad()
+    def predict_rewards(self, contexts: Tensor) -> Tensor:
+        """(..., rows, arms)."""
+        self._check_contexts(contexts)
+        predictions = self.model.in_reward_units(self.model(contexts, mean_only=True).mean)
+        return torch.broadcast_tensors(predictions.mT, self.step[..., None, None])[0]
+
+    @torch.no_grad()
+    def update(self, contexts: Tensor, actions: Tensor, rewards: Tensor, draws: Draws) -> None:
+        """Learn from one batch, and move on to the next step and its floor.
+
+        Args:
+            contexts: (*leading, rows, *context_shape).
+            actions, rewards: (*leading, rows).
+        """
+        self._check_contexts(contexts)
+        rows = (*self.step.shape, contexts.shape[-len(self.context_shape) - 1])
+        shapes = {"contexts": contexts.shape[: -len(self.context_shape)], "actions": actions.shape}
+        for name, shape in {**shapes, "rewards": rewards.shape}.items():
+            if shape != rows or not rows[-1]:
+                raise CramError(
+                    f"{name}: its rows have the shape {tuple(shape)}, where {rows} is expected. "
+                    "Give one context, action and reward for each row, and at least one row."
+                )
+        self._learn(contexts, actions.long(), rewards.double(), draws)
+        self.step += 1
+        self.floor.copy_(self.clipping.floor_at(self.step))
+
+    @torch.no_grad()
+    def _decide(self, contexts: Tensor, available: Tensor | None) -> tuple[Tensor, Belief]:
+        self._check_contexts(contexts)
+        if available is not None:
+            expected = (contexts.shape[-len(self.context_shape) - 1], self.n_arms)
+            if available.shape[-2:] != expected:
+                raise CramError(
+                    f"available: its shape is {tuple(available.shape)}, but there are {expected[0]} rows and "
+                    f"{expected[1]} arms. Give one true or false for each row and arm."
+                )
+            available = available.bool().mT.contiguous()
+        belief = self.model(contexts)
+        probabilities = self._explore(belief, contexts, available)
+        return apply_floor(probabilities, self.floor[..., None, None], available).mT, belief
+
+    def _explore(self, belief: Belief, contexts: Tensor, available: Tensor | None) -> Tensor:
+        return self.algorithm.explore(belief, available)
+
+    def _learn(self, contexts: Tensor, actions: Tensor, rewards: Tensor, draws: Draws) -> None:
+        self.model.update(contexts, actions, rewards, draws)
+
+    def _check_contexts(self, contexts: Tensor) -> None:
+        rank = len(self.context_shape)
+        if contexts.ndim <= rank or contexts.shape[-rank:] != self.context_shape:
+            raise CramError(
+                f"contexts: their shape is {tuple(contexts.shape)}, but this policy was built for contexts of shape "
+                f"{self.context_shape}. Give (rows, {', '.join(map(str, self.context_shape))})."
+            )

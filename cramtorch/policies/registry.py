@@ -1,0 +1,82 @@
+"""Policies from plain JSON. The choices are closed lists, so a spec read from a store can run no code."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from cramtorch.draws import Draws
+from cramtorch.errors import CramError
+from cramtorch.policies.clipping import Clipping, PowerClipping
+from cramtorch.policies.contract import Algorithm, Blueprint
+from cramtorch.policies.linear_greedy import LinearGreedy
+from cramtorch.policies.linear_thompson import LinearThompson
+from cramtorch.policies.linear_ucb import LinearUCB
+from cramtorch.policies.networks import CNN, MLP, CustomNetwork, EncoderFactory
+from cramtorch.policies.neural import NeuralAlgorithm
+from cramtorch.policies.neural_greedy import NeuralGreedy
+from cramtorch.policies.neural_softmax import NeuralSoftmax
+from cramtorch.policies.policy import Policy
+from cramtorch.policies.settings import Choice, Range, read_group, read_value, suggest
+from cramtorch.policies.stabilizers import Averaging, DecayingRate, Mixing, Stabilizer
+
+
+def _by_name(*choices: type[Choice]) -> dict[str, type[Choice]]:
+    return {choice.name: choice for choice in choices}
+
+
+ALGORITHMS: dict[str, type[Algorithm]] = _by_name(
+    LinearGreedy,
+    LinearUCB,
+    LinearThompson,
+    NeuralGreedy,
+    NeuralSoftmax,
+)
+CLIPPINGS: dict[str, type[Clipping]] = _by_name(PowerClipping, Clipping)
+NETWORKS: dict[str, type[MLP]] = _by_name(MLP, CNN, CustomNetwork)
+STABILIZERS: dict[str, type[Stabilizer]] = _by_name(Stabilizer, DecayingRate, Averaging, Mixing)
+
+_KEYS = ("algorithm", "clipping", "network", "stabilizer", "context_shape", "n_arms", "steps")
+
+
+def build_policy(spec: Mapping[str, Any], draws: Draws | None = None, network: EncoderFactory | None = None) -> Policy:
+    """The policy π_0 that `spec` describes.
+
+    Args:
+        spec: `context_shape` and `n_arms`; optionally `steps`, and the groups `algorithm`, `clipping`, `network` and
+            `stabilizer`, each with the keys of its YAML file. Whatever is left out takes its default.
+        draws: the source of the initial weights. The policy takes its device and its leading dimensions.
+        network: for the network `custom`, a function of no arguments that makes the user's module.
+    """
+    context_shape, n_arms, steps = _read_sizes(spec)
+    algorithm = read_group("algorithm", spec.get("algorithm"), ALGORITHMS, "neural_greedy")
+    clipping = read_group("clipping", spec.get("clipping"), CLIPPINGS, "power").for_arms(n_arms)
+    architecture = read_group("network", spec.get("network"), NETWORKS, "mlp" if network is None else "custom")
+    stabilizer = read_group("stabilizer", spec.get("stabilizer"), STABILIZERS, "none")
+
+    is_neural = isinstance(algorithm, NeuralAlgorithm)
+    if isinstance(stabilizer, DecayingRate) and not is_neural:
+        raise CramError(
+            f"stabilizer: decay lowers a learning rate, and {algorithm.name} has none. Use average or mixture."
+        )
+    if network is not None and not isinstance(architecture, CustomNetwork):
+        raise CramError(f"network: a module was passed, but network.name is {architecture.name}. Set it to custom.")
+
+    encoder = architecture.encoder(context_shape, network) if is_neural else None
+    blueprint = Blueprint(
+        context_shape, n_arms, draws or Draws(0), architecture.hidden, encoder, stabilizer.learning_rate_factor
+    )
+    groups = [group.to_json() for group in (algorithm, clipping, architecture, stabilizer)]
+    resolved = dict(zip(_KEYS, [*groups, list(context_shape), n_arms, steps], strict=True))
+    return stabilizer.compose(algorithm.build_model(blueprint), algorithm, clipping, resolved)
+
+
+def _read_sizes(spec: Mapping[str, Any]) -> tuple[tuple[int, ...], int, int]:
+    if not isinstance(spec, Mapping):
+        raise CramError(f"spec: {spec!r} is not a mapping. Give one with the keys {', '.join(_KEYS)}.")
+    for key in spec:
+        if key not in _KEYS:
+            raise CramError(f"{key}: a policy has no such setting. {suggest(key, _KEYS)}")
+    context_shape = read_value("context_shape", spec.get("context_shape"), tuple[int, ...], Range(at_least=1))
+    if not context_shape:
+        raise CramError("context_shape: it is empty. For contexts of one number, give [1].")
+    n_arms = read_value("n_arms", spec.get("n_arms"), int, Range(at_least=2, why="a bandit needs a choice"))
+    return context_shape, n_arms, read_value("steps", spec.get("steps", 100), int, Range(at_least=1))
