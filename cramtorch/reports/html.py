@@ -1,16 +1,107 @@
-"""One self-contained page for a run, a study or a sweep."""
+"""One self-contained page for a run, a study or a sweep: no scripts, and nothing to fetch."""
 
-from html import escape
+import os
+from functools import cache
 from pathlib import Path
+from typing import Any
+from urllib.parse import quote
 
-from cramtorch.findings import Findings
-from cramtorch.reports import tables
+import jinja2
+from markupsafe import Markup
+
+from cramtorch.errors import CramError
+from cramtorch.findings import Findings, StudyFindings
+from cramtorch.reports import files, tables, wording
+from cramtorch.reports.files import Outcome
 from cramtorch.reports.records import write_atomically
 
-
-def notebook_html(findings: Findings) -> str:
-    return f"<pre>{escape(str(tables.estimates_table(findings)))}</pre>"
+_JOBS_DRAWN = 40
 
 
 def write_report(folder: str | Path, output: str | Path | None = None) -> Path:
-    return write_atomically(Path(output or Path(folder) / "report.html"), b"<!doctype html>")
+    """Write the page to `output`, a file or an existing folder, by default `report.html` in `folder`."""
+    folder = Path(folder)
+    path = folder if output is None else Path(output)
+    if output is None or path.is_dir():
+        path /= "report.html"
+    if (folder / files.SWEEP_FILE).is_file():
+        page = _sweep_page(files.read_sweep(folder), folder, path)
+    elif (folder / files.STUDY_FILE).is_file():
+        page = _study_page(files.read_study(folder))
+    elif (folder / files.RESULT_FILE).is_file():
+        page = _run_page(files.read_findings(folder))
+    else:
+        cause = "holds no result.json, study.json or sweep.json" if folder.is_dir() else "is not a folder"
+        raise CramError(f"path: {folder} {cause}. Give the output folder of a finished run, study or sweep.")
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise CramError(f"output: {path} is not named like a page. Give a name that ends in .html.")
+    return write_atomically(path, page.encode())
+
+
+def notebook_html(findings: Findings) -> str:
+    return _render("notebook.html", findings=findings)
+
+
+def _run_page(findings: Findings) -> str:
+    # Matplotlib is imported by the pages alone, since a notebook's table has no need of it.
+    from cramtorch.reports import figures, history
+
+    charts = {"estimators": figures.estimators_chart(findings)}
+    if findings.value_curve:
+        charts["value"] = figures.chart(history.draw_value, findings, wide=True)
+    if diagnostics := findings.diagnostics:
+        charts["stability"] = figures.chart(history.draw_stability, diagnostics.stability)
+        charts["exploration"] = figures.chart(history.draw_exploration, diagnostics.batches)
+        charts["weights"] = figures.chart(history.draw_weights, diagnostics.weights)
+        charts["variance"] = figures.chart(history.draw_variance, diagnostics.batches)
+        charts["arms"] = figures.arms_chart(diagnostics.batches)
+    return _render("run.html", findings=findings, charts={name: Markup(chart.svg()) for name, chart in charts.items()})
+
+
+def _study_page(study: StudyFindings) -> str:
+    from cramtorch.reports import figures
+
+    return _render("study.html", study=study, chart=Markup(figures.study_chart(study).svg()))
+
+
+def _sweep_page(outcomes: list[Outcome], folder: Path, path: Path) -> str:
+    from cramtorch.reports import figures
+
+    finished = [outcome for outcome in outcomes if outcome.job.error is None]
+    pages = [folder / outcome.job.folder / "report.html" for outcome in finished]
+    configs = [wording.flatten(found.config) for outcome in finished if (found := outcome.run or outcome.study)]
+    return _render(
+        "sweep.html",
+        outcomes=outcomes,
+        finished=finished,
+        n_drawn=min(len(finished), _JOBS_DRAWN),
+        chart=Markup(figures.sweep_chart(finished[:_JOBS_DRAWN]).svg()) if finished else None,
+        links=[_link(page, path.parent) if page.is_file() else None for page in pages],
+        shared={
+            key: value
+            for key, value in next(iter(configs), {}).items()
+            if all(key in config and config[key] == value for config in configs)
+        },
+    )
+
+
+def _link(page: Path, start: Path) -> str:
+    return quote(os.fsencode(Path(os.path.relpath(page, start)).as_posix()))
+
+
+def _render(template: str, **context: Any) -> str:
+    return _environment().get_template(template).render(context)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("cramtorch.reports"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: value if isinstance(value, Markup) else wording.printable(value),
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(tables=tables, wording=wording)
+    return environment

@@ -5,8 +5,9 @@ from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 
 from cramtorch.reports.events import plugin_value, summary_event
 
-VERDICT = "1_trust/1_verdict"
-WEIGHTS = "1_trust/3_weights_signed_log10"
+VERDICT = "1_answer/verdict"
+VERDICT_TEXT = "verdict"
+WEIGHTS = "1_answer/weights_signed_log10"
 
 CHANGE = "2_stability/Q_t"
 CHANGE_TIMES_T = "2_stability/Q_t_times_t"
@@ -18,8 +19,8 @@ FLOOR = "3_batches/floor"
 SMALLEST_PROPENSITY = "3_batches/smallest_propensity"
 VARIANCE_SHARE = "3_batches/variance_share"
 
-VALUE, VALUE_LOW, VALUE_HIGH = "4_value/cram", "4_value/cram_low", "4_value/cram_high"
-HEADLINE, HEADLINE_LOW, HEADLINE_HIGH = "4_value/final", "4_value/final_low", "4_value/final_high"
+VALUE_BAND = ("4_value/cram", "4_value/cram_low", "4_value/cram_high")
+FINAL_BAND = ("4_value/final", "4_value/final_low", "4_value/final_high")
 TRUTH = "4_value/truth"
 
 NEEDED_CHANGE = "5_reference/needed_Q_t"
@@ -29,9 +30,9 @@ def _lines(title: str, *tags: str) -> layout_pb2.Chart:
     return layout_pb2.Chart(title=title, multiline=layout_pb2.MultilineChartContent(tag=map(_pattern, tags)))
 
 
-def _band(title: str, value: str, low: str, high: str) -> layout_pb2.Chart:
-    series = layout_pb2.MarginChartContent.Series(value=value, lower=low, upper=high)
-    return layout_pb2.Chart(title=title, margin=layout_pb2.MarginChartContent(series=[series]))
+def _band(title: str, *bands: tuple[str, str, str]) -> layout_pb2.Chart:
+    series = [layout_pb2.MarginChartContent.Series(value=value, lower=low, upper=high) for value, low, high in bands]
+    return layout_pb2.Chart(title=title, margin=layout_pb2.MarginChartContent(series=series))
 
 
 def _pattern(tag: str) -> str:
@@ -41,7 +42,8 @@ def _pattern(tag: str) -> str:
 def layout_event() -> Event:
     """The same for every run, since TensorBoard merges the layouts of all the runs that it shows."""
     trust = [
-        _band("Published cram, with its interval", VALUE, VALUE_LOW, VALUE_HIGH),
+        _band("Final estimate (band) and truth", FINAL_BAND, (TRUTH, TRUTH, TRUTH)),
+        _band("Published cram (band) and truth", VALUE_BAND, (TRUTH, TRUTH, TRUTH)),
         _lines("Q_t against the rate needed", CHANGE, NEEDED_CHANGE),
         _lines("Smallest propensity and floor", SMALLEST_PROPENSITY, FLOOR),
     ]

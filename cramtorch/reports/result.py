@@ -24,7 +24,7 @@ class Result(Findings):
             parts.append(str(tables.questions_table(self)))
         if diagnostics := self.diagnostics:
             explanation = wording.printable(diagnostics.explanation)
-            parts.append(f"Verdict on the published cram: {diagnostics.verdict}\n{explanation}")
+            parts.append(f"{wording.VERDICT}{diagnostics.verdict}\n{explanation}")
         return "\n\n".join(parts + [f"Warning: {wording.printable(warning)}" for warning in self.warnings])
 
     def _repr_html_(self) -> str:

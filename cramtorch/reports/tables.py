@@ -79,8 +79,16 @@ def study_table(study: StudyFindings) -> Table:
     return _table(["estimator", "bias", "RMSE", "coverage", "mean SE", "truth"], rows)
 
 
+def study_notes(study: StudyFindings) -> list[str]:
+    return ["± is one Monte Carlo standard error.", *wording.caveats([row.estimator for row in study.summary])]
+
+
+def swept_keys(outcomes: list[Outcome]) -> list[str]:
+    return list(dict.fromkeys(key for outcome in outcomes for key in outcome.job.settings))
+
+
 def job_label(outcome: Outcome) -> str:
-    return printable(", ".join(map(str, outcome.job.settings.values())) or outcome.job.folder)
+    return printable(", ".join(map(wording.setting, outcome.job.settings.values())) or outcome.job.folder)
 
 
 def sweep_estimators(outcomes: list[Outcome]) -> list[str]:
@@ -110,8 +118,7 @@ def sweep_table(outcomes: list[Outcome]) -> Table:
         else:
             continue
         rows.append([job_label(outcome), *(cells.get(name, UNKNOWN) for name in names), *last])
-    keys = dict.fromkeys(key for outcome in outcomes for key in outcome.job.settings)
-    return _table([", ".join(keys) or "job", *names, "true value", "verdict"], rows)
+    return _table([", ".join(swept_keys(outcomes)) or "job", *names, "true value", "verdict"], rows)
 
 
 def sweep_notes(outcomes: list[Outcome]) -> list[str]:
@@ -119,7 +126,7 @@ def sweep_notes(outcomes: list[Outcome]) -> list[str]:
     notes = []
     if runs := [outcome.run for outcome in outcomes if outcome.run]:
         levels = " or ".join(dict.fromkeys(percent(run.confidence) for run in runs))
-        notes.append(f"± is half the width of the {levels} interval. The verdict is about the published cram.")
+        notes.append(f"± spans the {levels} interval. The verdict is about the published cram.")
     if any(outcome.study for outcome in outcomes):
         notes.append("Each cell is the RMSE, and then how often the interval held the true value.")
     return notes + wording.caveats(sweep_estimators(outcomes))

@@ -2,12 +2,14 @@
 
 import math
 import time
-from collections import defaultdict
 from pathlib import Path
 
 from cramtorch.findings import Findings
 from cramtorch.reports import layout
-from cramtorch.reports.events import Curves, Point, curve_events, encode, read_curves, replace_events
+from cramtorch.reports.dashboard import dashboard_events
+from cramtorch.reports.events import Curves, Point, curve_events, encode, read_curves, read_events, replace_events
+from cramtorch.reports.files import read_sweep
+from cramtorch.reports.hparams import hparams_events, is_hparams
 
 # How far each live curve's step lies behind the batch number: batch j is acted on by policy t = j − 1.
 _LAGS = dict.fromkeys([layout.REWARD, layout.FLOOR, layout.SMALLEST_PROPENSITY], 0) | dict.fromkeys(
@@ -86,16 +88,25 @@ class LiveBoard:
         """Start a new file with the live curves of earlier batches. An earlier evaluation is out of date, and goes."""
         drawn = read_curves(self._folder)
         drawn[layout.REWARD] |= self._overtaken_rewards
-        kept = {tag: {x: point for x, point in drawn[tag].items() if x + lag < before} for tag, lag in _LAGS.items()}
+        kept = _live_curves(drawn, before)
         self._overtaken_rewards, self._last_reward_step = {}, max(kept[layout.REWARD], default=0)
         self._file = replace_events(self._folder, [layout.layout_event(), *curve_events(kept)])
         return self._file
 
 
 def write_board(findings: Findings, folder: str | Path) -> None:
-    curves: Curves = defaultdict(dict, read_curves(Path(folder)))
-    replace_events(Path(folder), [layout.layout_event(), *curve_events(curves)])
+    """Draw the whole dashboard. It replaces an earlier one, and those live curves that the findings hold too."""
+    replace_events(Path(folder), dashboard_events(findings, _live_curves(read_curves(Path(folder)))))
 
 
 def write_hparams(sweep_folder: str | Path) -> None:
-    pass
+    """Give each finished job the same settings and metrics, in its own `tensorboard` folder."""
+    outcomes = [outcome for outcome in read_sweep(sweep_folder) if outcome.job.error is None]
+    for outcome, events in zip(outcomes, hparams_events(outcomes), strict=True):
+        folder = Path(sweep_folder) / outcome.job.folder / "tensorboard"
+        kept = [event for event in read_events(folder) if not is_hparams(event)]
+        replace_events(folder, [*events, *kept])
+
+
+def _live_curves(drawn: Curves, before: float = math.inf) -> Curves:
+    return {tag: {x: point for x, point in drawn[tag].items() if x + lag < before} for tag, lag in _LAGS.items()}

@@ -20,19 +20,12 @@ if TYPE_CHECKING:
     from cramtorch.datasets.base import DatasetSummary
 
 _VERDICT_STYLES = {"stable": "green", "borderline": "yellow", "unstable": "red"}
-_ARMS_SHOWN = 10
 _WIDEST = 110
 _ASCII = str.maketrans({"±": "+-", "–": "-", "−": "-", "…": "...", "·": "*", "π": "pi", "δ": "delta", "γ": "gamma"})
 
 
 def show_dataset(summary: "DatasetSummary") -> None:
-    size = "simulated" if summary.n_rows is None else wording.count(summary.n_rows, "row")
-    features, arms = wording.count(summary.n_features, "feature"), wording.count(summary.n_classes, "arm")
-    names = ", ".join(wording.shorten(str(name), 24) for name in summary.arm_names[:_ARMS_SHOWN])
-    if (n_more := len(summary.arm_names) - _ARMS_SHOWN) > 0:
-        names += f" and {n_more:,} more"
-    label = "" if summary.label is None else f" from the column '{summary.label}'"
-    _say(_text(summary.name, "bold") + _text(f": {size}, {features}, {arms}{label} ({names})"))
+    _say(_text(wording.describe_dataset(vars(summary))))
     for notice in summary.notices:
         _say(_text("Note: ", "yellow") + _text(notice))
 
@@ -45,7 +38,7 @@ def show_findings(findings: Findings) -> None:
         _show_table(tables.questions_table(findings))
     if diagnostics := findings.diagnostics:
         verdict = _text(diagnostics.verdict, f"bold {_VERDICT_STYLES.get(diagnostics.verdict, '')}")
-        _say(Text(), _text("Verdict on the published cram: ", "bold") + verdict, _text(diagnostics.explanation))
+        _say(Text(), _text(wording.VERDICT, "bold") + verdict, _text(diagnostics.explanation))
     for warning in findings.warnings:
         _say(Text(), _text("Warning: ", "bold yellow") + _text(warning))
 
@@ -53,9 +46,9 @@ def show_findings(findings: Findings) -> None:
 def show_study(study: StudyFindings) -> None:
     _say(Text(), _text(wording.study_answer(study), "bold"))
     _show_table(tables.study_table(study), headline=True)
-    _show_notes(["± is one Monte Carlo standard error.", *wording.caveats([row.estimator for row in study.summary])])
+    _show_notes(tables.study_notes(study))
     if study.verdicts:
-        _say(Text(), _text("Verdict on the published cram: ", "bold") + _text(wording.verdict_shares(study)))
+        _say(Text(), _text(wording.VERDICT, "bold") + _text(wording.verdict_shares(study)))
 
 
 def show_sweep(folder: str | Path) -> None:

@@ -1,5 +1,6 @@
 """The sentences and number formats that the terminal, TensorBoard, the page and notebooks share."""
 
+import json
 import math
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -9,15 +10,17 @@ from cramtorch.findings import Findings, StudyFindings
 
 STABLE, PUBLISHED = "cram_stable", "cram"
 UNKNOWN = "–"
+VERDICT = "Verdict on the published cram: "
+_ARMS_NAMED = 10
 
 ESTIMATORS = {
-    STABLE: "our extension, for policies that do not settle",
-    PUBLISHED: "the published estimator, with a reward model",
-    "cram_ipw": "the published estimator, without a reward model",
-    "split_80": "learn on 80% of the steps, evaluate on the rest",
-    "split_60": "learn on 60% of the steps, evaluate on the rest",
-    "split_80_ipw": "the 80% split, without a reward model",
-    "split_80_capped": "the 80% split, with weights capped at 3",
+    STABLE: "our extension",
+    PUBLISHED: "as published",
+    "cram_ipw": "as published, no reward model",
+    "split_80": "learns on 80%, tests on 20%",
+    "split_60": "learns on 60%, tests on 40%",
+    "split_80_ipw": "no reward model",
+    "split_80_capped": "capped weights",
 }
 QUESTIONS = {
     "lift_over_uniform": "lift over uniform",
@@ -82,6 +85,24 @@ def subject(config: Mapping[str, Any], dataset: Mapping[str, Any] | None) -> str
     return printable(f"{name or 'A recorded policy'}{source}")
 
 
+def setting(value: object) -> str:
+    """A value as it would be typed in an override."""
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+
+
+def describe_dataset(summary: Mapping[str, Any]) -> str:
+    """One sentence from whichever fields of `DatasetSummary` are there."""
+    nouns = {"n_rows": "row", "n_features": "feature", "n_classes": "arm"}
+    sizes = [count(summary[key], noun) for key, noun in nouns.items() if isinstance(summary.get(key), int)]
+    sentence = f"{summary.get('name', 'Data')}: " + ", ".join(["simulated"] * (summary.get("n_rows") is None) + sizes)
+    if summary.get("label") is not None:
+        sentence += f" from the column '{summary['label']}'"
+    if names := summary.get("arm_names"):
+        more = f" and {len(names) - _ARMS_NAMED:,} more" if len(names) > _ARMS_NAMED else ""
+        sentence += f" ({', '.join(shorten(str(name), 30) for name in names[:_ARMS_NAMED])}{more})"
+    return sentence
+
+
 def run_size(findings: Findings) -> str:
     return ", ".join([count(findings.n_rows, "row"), count(findings.n_steps, "step"), count(findings.n_arms, "arm")])
 
@@ -108,16 +129,16 @@ def study_answer(study: StudyFindings) -> str:
 
 
 def verdict_shares(study: StudyFindings) -> str:
-    return ", ".join(f"{verdict} in {share:.0%}" for verdict, share in study.verdicts.items() if share > 0)
+    return ", ".join(f"{verdict} in {share:.1%}" for verdict, share in study.verdicts.items() if share) + " of runs"
 
 
 def caveats(names: Collection[str]) -> list[str]:
     """What a reader must know to compare these estimators."""
     notes = []
     if STABLE in names:
-        notes.append("cram_stable is our extension of the published cram; its coverage is measured, not proved.")
+        notes.append("cram_stable is our extension of cram. Its coverage is measured, not proved.")
     if any(name.startswith("split") for name in names):
-        notes.append("A split stops learning early, so it estimates an earlier policy, with a true value of its own.")
+        notes.append("A split estimates an earlier policy, and is judged against that policy's truth.")
     return notes
 
 

@@ -1,0 +1,112 @@
+"""Intervals side by side: the estimators of a run, the errors of a study, the jobs of a sweep."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from cramtorch.findings import EstimatorSummary, Findings
+from cramtorch.reports.canvas import INK, colour_of, legend_above, literal, plain_log_ticks
+from cramtorch.reports.wording import in_order, number_format
+
+# An interval this many times wider than the narrowest of its run does not get to set the scale.
+_TOO_WIDE = 6
+
+
+@dataclass(frozen=True)
+class Mark:
+    """An interval at the height `row`, counted from the top."""
+
+    row: float
+    estimator: str
+    value: float
+    low: float
+    high: float
+
+
+def name_rows(axes: Axes, labels: Sequence[str], width: int = 20) -> None:
+    axes.set_yticks(range(len(labels)), [literal(label, width) for label in labels], color=INK)
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+
+
+def lane(row: int, place: int, n_places: int) -> float:
+    """The height of one of several marks that share a row."""
+    return row + 0.25 * (place - (n_places - 1) / 2)
+
+
+def draw_estimators(axes: Axes, findings: Findings) -> None:
+    names = in_order(findings.estimates)
+    name_rows(axes, names)
+    draw_estimates(axes, [(findings, {name: float(row) for row, name in enumerate(names)})])
+
+
+def draw_estimates(axes: Axes, runs: Sequence[tuple[Findings, dict[str, float]]], legend: bool = False) -> None:
+    """The given estimators of each run, each at its height. Far wider intervals run off the edge, with their ends."""
+    marks, truths, scale, errors = [], [], [], []
+    for findings, rows in runs:
+        estimates = {name: findings.estimates[name] for name in rows}
+        widths = [estimate.ci_high - estimate.ci_low for estimate in estimates.values()]
+        narrowest = min((width for width in widths if width > 0), default=0)
+        for (name, estimate), width in zip(estimates.items(), widths, strict=True):
+            marks.append(Mark(rows[name], name, estimate.value, estimate.ci_low, estimate.ci_high))
+            errors.append(estimate.std_error)
+            scale += [estimate.ci_low, estimate.ci_high] if width <= _TOO_WIDE * narrowest else []
+            truths += [] if estimate.truth is None else [(estimate.truth, rows[name])]
+    scale = [end for end in scale + [truth for truth, _ in truths] if math.isfinite(end)] or [0]
+    margin = 0.15 * (max(scale) - min(scale)) or 0.1 * abs(scale[0]) or 0.1
+    left, right = axes.set_xlim(min(scale) - margin, max(scale) + margin)
+    _draw_marks(axes, marks, legend)
+
+    number = number_format(errors)
+    for mark in marks:
+        for end, edge, side in ((mark.low, left, -1), (mark.high, right, 1)):
+            if side * (end - edge) > 0:
+                colour = colour_of(mark.estimator)
+                axes.plot(edge, mark.row, "<" if side < 0 else ">", color=colour, markersize=5, clip_on=False)
+                text = f"to {number(end)}"
+                if side * (mark.value - edge) > 0:
+                    text = f"estimate {number(mark.value)}, {text}"
+                axes.annotate(
+                    text,
+                    (edge, mark.row),
+                    (-5 * side, -9.5 if legend else 3.5),
+                    textcoords="offset points",
+                    ha="left" if side < 0 else "right",
+                    color=colour,
+                    fontsize=7.5,
+                )
+    if truths:
+        axes.plot(*zip(*truths, strict=True), "|", color=INK, markersize=11, markeredgewidth=1.6, label="true value")
+    axes.set_xlabel("mean reward")
+    legend_above(axes)
+
+
+def draw_errors(axes: Axes, figure: str, rows: Sequence[tuple[float, EstimatorSummary]], legend: bool = False) -> None:
+    """`figure` is "bias", "rmse" or "coverage", drawn with two Monte Carlo errors on each side."""
+    marks = []
+    for row, summary in rows:
+        value, reach = getattr(summary, figure), 2 * getattr(summary, f"{figure}_mc_error")
+        low = max(value - reach, value / 3) if figure == "rmse" else value - reach
+        high = min(value + reach, 1) if figure == "coverage" else value + reach
+        marks.append(Mark(row, summary.estimator, value, low, high))
+    _draw_marks(axes, marks, legend)
+    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes.set_xlabel("RMSE" if figure == "rmse" else figure)
+    if figure == "coverage":
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+    if figure == "rmse" and all(mark.value > 0 for mark in marks):
+        axes.set(xscale="log", xlabel="RMSE (log scale)")
+        plain_log_ticks(axes.xaxis)
+    legend_above(axes)
+
+
+def _draw_marks(axes: Axes, marks: Sequence[Mark], legend: bool) -> None:
+    for name in dict.fromkeys(mark.estimator for mark in marks):
+        rows, values, lows, highs = zip(
+            *((mark.row, mark.value, mark.low, mark.high) for mark in marks if mark.estimator == name), strict=True
+        )
+        axes.hlines(rows, lows, highs, color=colour_of(name), linewidth=2.2, alpha=0.55)
+        axes.plot(values, rows, "o", color=colour_of(name), markersize=5.5, label=literal(name, 20) if legend else None)
+    axes.grid(False, axis="y")
