@@ -1,0 +1,106 @@
+"""Calling any policy module the same way, when it acts and when it is evaluated."""
+
+import copy
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cramtorch.errors import CramError
+from cramtorch.inputs import as_tensor, check_finite
+
+
+def unwrap(policy: Any, name: str = "policy") -> nn.Module:
+    """The module inside `torch.compile` or data-parallel wrappers, whose state has the keys that its class gives."""
+    if not isinstance(policy, nn.Module):
+        raise CramError(
+            f"{name}: give a torch.nn.Module whose forward(contexts) returns probabilities, not {policy!r}."
+        )
+    while True:
+        if isinstance(policy, nn.DataParallel | nn.parallel.DistributedDataParallel):
+            policy = policy.module
+        elif isinstance(inner := policy._modules.get("_orig_mod"), nn.Module):
+            policy = inner
+        else:
+            return policy
+
+
+@contextmanager
+def evaluating(policy: nn.Module) -> Iterator[None]:
+    """`eval()` mode without gradients. Each submodule gets its own mode back: a frozen part may have differed."""
+    modes = [(module, module.training) for module in policy.modules()]
+    policy.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for module, training in modes:
+            module.training = training
+
+
+def private_copy(policy: nn.Module, device: torch.device) -> nn.Module:
+    """A copy in `eval()` mode that checkpoints may be loaded into."""
+    # deepcopy refuses a tensor with a history, such as a loss kept on the module.
+    cached = (value for module in policy.modules() for value in vars(module).values())
+    memo: dict[int, Any] = {id(v): v.detach().clone() for v in cached if isinstance(v, Tensor) and not v.is_leaf}
+    try:
+        return copy.deepcopy(policy, memo).to(device).eval()
+    except (TypeError, RuntimeError) as error:
+        raise CramError(f"policy: cannot be copied ({error}). Pass a newly built module of the same class.") from None
+
+
+def as_contexts(values: Any, policy: nn.Module) -> Tensor:
+    """Contexts on the policy's device. Floats take the precision of its parameters; integers stay as they are."""
+    contexts = as_tensor("contexts", values)
+    if contexts.ndim == 0 or len(contexts) == 0:
+        raise CramError("contexts: there are no rows. Give rows × features, with one row or more.")
+    state: list[Tensor] = [*policy.parameters()]
+    state = state or [*policy.buffers()]
+    precisions = [tensor.dtype for tensor in state if tensor.is_floating_point()]
+    if contexts.is_floating_point() and precisions and contexts.dtype not in precisions:
+        has_parameters = isinstance(state[0], nn.Parameter)
+        if has_parameters or not isinstance(values, Tensor):
+            contexts = contexts.to(precisions[0])
+    check_finite("contexts", contexts, "Fill in missing values before the policy sees them.")
+    return contexts.to(state[0].device) if state else contexts
+
+
+@lru_cache(maxsize=64)
+def _takes_mask(kind: type[nn.Module]) -> bool:
+    try:
+        return "available" in inspect.signature(kind.forward).parameters
+    except (AttributeError, TypeError, ValueError):
+        return False
+
+
+def mask_arguments(policy: nn.Module, available: Tensor | None) -> dict[str, Tensor]:
+    """The keywords for `forward`: a policy that has an `available` argument is told which arms are."""
+    kind: Any = type(policy)
+    return {"available": available} if available is not None and _takes_mask(kind) else {}
+
+
+def restrict(probabilities: Tensor, available: Tensor | None) -> Tensor:
+    """Renormalise (..., rows, arms) over the available arms; uniform over them where they hold no probability."""
+    if available is None:
+        return probabilities
+    kept = probabilities * available
+    kept = torch.where(kept.sum(-1, keepdim=True) == 0, available, kept)
+    return kept / kept.sum(-1, keepdim=True)
+
+
+def check_output(name: str, output: Any, n_rows: int, n_arms: int | None) -> None:
+    if (
+        not isinstance(output, Tensor)
+        or output.ndim != 2
+        or len(output) != n_rows
+        or n_arms not in (None, output.shape[1])
+    ):
+        found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
+        raise CramError(
+            f"{name}: returned {found} for {n_rows} contexts. It should return a tensor of "
+            f"{n_rows} rows × {n_arms or 'K'} arms."
+        )

@@ -1,0 +1,214 @@
+"""The Recorder: from any training loop into a policy store."""
+
+import os
+import secrets
+import warnings
+from contextlib import suppress
+from types import TracebackType
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cramtorch import calling, inputs
+from cramtorch.draws import sample_actions
+from cramtorch.errors import CramError, StoreError
+from cramtorch.policies.policy import Policy
+from cramtorch.recording.monitor import Monitor
+from cramtorch.store.journal import Delivery
+from cramtorch.store.writer import StoreWriter
+
+_MODE_DEPENDENT = (nn.modules.dropout._DropoutNd, nn.modules.batchnorm._BatchNorm)
+_LATE = "If a reward has not arrived, leave its row out and give it later: observe(rewards, step=…, rows=…)."
+
+
+class Recorder:
+    """Stores, for each step, the policy that acted, its batch, its probabilities and its reward predictions.
+
+    Args:
+        path: the store's folder. An existing store is never overwritten.
+        resume: go on with the store at `path`, if there is one.
+        seed: for the actions that `act` samples; by default they differ from run to run. The global random state
+            is neither used nor changed.
+        tensorboard: a folder for live curves of reward, floor and stability.
+        notes: JSON values to keep in a new store's manifest.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        resume: bool = False,
+        seed: int | None = None,
+        tensorboard: str | os.PathLike[str] | None = None,
+        notes: dict[str, Any] | None = None,
+    ) -> None:
+        self._seed = secrets.randbits(64) if seed is None else inputs.as_whole_number("seed", seed, 0)
+        self.writer = StoreWriter(path, resume, notes)
+        self._monitor = None if tensorboard is None else Monitor(tensorboard)
+        # The rewards so far of each step that still waits for some.
+        self._waiting: dict[int, np.ndarray] = {}
+        if self.writer.earlier and (batches := self.writer.earlier.batches):
+            steps = enumerate(np.split(batches.rewards.numpy(), batches.sizes.cumsum()[:-1]), start=1)
+            self._waiting = {step: rewards.copy() for step, rewards in steps if np.isnan(rewards).any()}
+
+    @property
+    def step(self) -> int:
+        """The number of the latest step, counted from 1; 0 before the first."""
+        return self.writer.n_steps
+
+    @property
+    def pending(self) -> dict[int, list[int]]:
+        """The rows of each step whose rewards have not arrived."""
+        return {step: np.flatnonzero(np.isnan(rewards)).tolist() for step, rewards in self._waiting.items()}
+
+    def act(self, policy: nn.Module, contexts: Any, available: Any = None) -> Tensor:
+        """Checkpoint `policy`, sample an arm for each context from it, and log both. Give the rewards to `observe`.
+
+        Args:
+            available: rows × arms, False where an arm cannot be chosen.
+
+        Returns:
+            (rows,) int64, on the policy's device.
+        """
+        policy = calling.unwrap(policy)
+        batch = self._consult(policy, contexts, available)
+        # The constant keeps these draws apart from a user's own `default_rng(seed)`.
+        uniform = np.random.default_rng([self._seed, self.step, 0xC4A3]).random(len(batch["contexts"]))
+        batch["actions"] = sample_actions(batch["probabilities"], torch.from_numpy(uniform))
+        self._add_step(policy, batch, None)
+        return batch["actions"].to(batch["contexts"].device)
+
+    def record(
+        self,
+        policy: nn.Module,
+        contexts: Any,
+        actions: Any,
+        rewards: Any = None,
+        available: Any = None,
+        probabilities: Any = None,
+    ) -> None:
+        """Log a batch whose actions were sampled from `policy`, which must not have learned from it yet.
+
+        Args:
+            rewards: None if they are not known yet; give them to `observe` later.
+            probabilities: rows × arms, the ones that were sampled from. By default `policy` is asked again, in
+                `eval()` mode.
+        """
+        policy = calling.unwrap(policy)
+        batch = self._consult(policy, contexts, available)
+        if probabilities is not None:
+            batch["probabilities"] = _as_sampled(probabilities, batch["probabilities"])
+        elif any(module.training and isinstance(module, _MODE_DEPENDENT) for module in policy.modules()):
+            warnings.warn(
+                "cramtorch: the policy has dropout or batch norm in training mode, but is logged in eval(). Unless "
+                "the actions were sampled in eval() mode too, the estimate will be wrong. Recorder.act sees to that.",
+                stacklevel=2,
+            )
+        batch["actions"] = inputs.as_actions(actions, *batch["probabilities"].shape)
+        inputs.check_drawable(batch["probabilities"], batch["actions"])
+        self._add_step(
+            policy, batch, None if rewards is None else inputs.as_rewards(rewards, len(batch["actions"]), _LATE)
+        )
+
+    def observe(self, rewards: Any, step: int | None = None, rows: Any = None) -> None:
+        """Log rewards, in any order.
+
+        Args:
+            step: the value that `self.step` had after the batch was logged; by default the latest.
+            rows: the rewards' positions in that batch; by default all of it.
+        """
+        self._check_open()
+        step = self.step if step is None else inputs.as_whole_number("step", step, 1)
+        if not 1 <= step <= self.step:
+            raise CramError(f"step: there is no step {step or 1} yet. Call act or record before observe.")
+        if (known := self._waiting.get(step)) is None:
+            raise CramError(f"rewards: step {step} has all its rewards already, and a reward is never replaced.")
+        places = np.arange(len(known)) if rows is None else inputs.as_rows(rows, len(known))
+        values = inputs.as_rewards(rewards, len(places), _LATE).numpy()
+        if (place := inputs.first_row(~np.isnan(known[places]))) is not None:
+            raise CramError(
+                f"rewards: row {places[place]} of step {step} has its reward already. Name the others in rows=."
+            )
+        self.writer.add_rewards(Delivery(step, places.tolist(), values.tolist()))
+        known[places] = values
+        if not np.isnan(known).any():
+            del self._waiting[step]
+            if self._monitor:
+                self._monitor.add_reward(step, float(known.mean()))
+
+    def close(self) -> None:
+        if self._monitor and self.writer.is_open:
+            self._monitor.close()
+        self.writer.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        # Every finished step is on disk already, so a failure to close must not hide what went wrong first.
+        with suppress(*([StoreError] if error else [])):
+            self.close()
+
+    def _check_open(self) -> None:
+        if not self.writer.is_open:
+            raise StoreError(f"{self.writer.folder}: this recorder is closed. Open another with resume=True.")
+
+    def _consult(self, policy: nn.Module, contexts: Any, available: Any) -> dict[str, Tensor]:
+        """The columns that the policy determines."""
+        self._check_open()
+        contexts = calling.as_contexts(contexts, policy)
+        n_rows = len(contexts)
+        n_arms = self.writer.columns["probabilities"][1][0] if self.step else None
+        mask = None if available is None else inputs.as_available(available, n_rows).to(contexts.device)
+        with calling.evaluating(policy):
+            # Copies, since a module that works in place would change what is logged.
+            output = policy(contexts.clone(), **calling.mask_arguments(policy, mask))
+            predict = getattr(policy, "predict_rewards", None)
+            predictions = predict(contexts.clone()) if predict else None
+        calling.check_output("policy", output, n_rows, n_arms)
+        inputs.check_probabilities("policy's probabilities", output)
+        batch = {"contexts": contexts}
+        if mask is not None:
+            inputs.check_shape("available", mask, tuple(output.shape), "rows × arms")
+            batch["available"] = mask
+        precision = torch.promote_types(output.dtype, torch.float32)
+        probabilities = calling.restrict(output.detach().to(precision), mask).cpu()
+        batch["probabilities"] = (
+            probabilities / probabilities.sum(-1, keepdim=True) if output.element_size() == 2 else probabilities
+        )
+        if predict:
+            calling.check_output("predict_rewards", predictions, n_rows, output.shape[1])
+            batch["predictions"] = inputs.as_tensor("predict_rewards", predictions).to(precision)
+            inputs.check_finite(
+                "predict_rewards", batch["predictions"], "If training diverged, lower the learning rate."
+            )
+        floor = getattr(policy, "floor", None)
+        if isinstance(floor, int | float) or (isinstance(floor, Tensor) and floor.numel() == 1):
+            batch["floor"] = torch.as_tensor(floor, dtype=torch.float64, device="cpu").reshape(1)
+        return batch
+
+    def _add_step(self, policy: nn.Module, batch: dict[str, Tensor], rewards: Tensor | None) -> None:
+        unknown = np.full(len(batch["actions"]), np.nan)
+        batch["rewards"] = torch.from_numpy(unknown) if rewards is None else rewards
+        self.writer.add_step(policy.state_dict(), batch, policy.spec if isinstance(policy, Policy) else None)
+        if rewards is None:
+            self._waiting[self.step] = unknown
+        if self._monitor:
+            self._monitor.add_step(self.step, policy, batch)
+
+
+def _as_sampled(values: Any, from_policy: Tensor) -> Tensor:
+    probabilities = inputs.as_tensor("probabilities", values).cpu()
+    inputs.check_shape("probabilities", probabilities, tuple(from_policy.shape), "rows × arms")
+    inputs.check_probabilities("probabilities", probabilities)
+    differs = ((probabilities - from_policy).abs().sum(-1) > 0.05).numpy()
+    if differs.sum() > max(1, len(differs) / 50):
+        raise CramError(
+            f"probabilities: row {inputs.first_row(differs)} is not what the policy gives in eval() mode. Record "
+            "before training on the batch, and put all exploration inside the module."
+        )
+    return probabilities.to(from_policy.dtype)

@@ -1,0 +1,102 @@
+"""A store's batches, joined into one tensor for each column."""
+
+import math
+import mmap
+import tempfile
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cramtorch.inputs import as_actions, check_drawable, check_finite, check_probabilities
+from cramtorch.store.step_file import Header, to_tensor
+
+REQUIRED = ("contexts", "actions", "rewards", "probabilities")
+COLUMNS = (*REQUIRED, "predictions", "available", "floor")
+_ENTRIES_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Every row of a store, or of one step.
+
+    Attributes:
+        contexts: (rows, *context_shape).
+        actions: (rows,) int64.
+        rewards: (rows,) float64, NaN where the reward has not arrived.
+        probabilities: (rows, arms), which the actions were drawn from.
+        predictions: (rows, arms), or None if the policy has no `predict_rewards`.
+        available: (rows, arms) bool, or None if every arm always was.
+        floor: (steps,) float64, or None if the policy has no `floor`.
+        sizes: (steps,) the rows of each step.
+    """
+
+    contexts: Tensor
+    actions: Tensor
+    rewards: Tensor
+    probabilities: Tensor
+    sizes: np.ndarray
+    predictions: Tensor | None = None
+    available: Tensor | None = None
+    floor: Tensor | None = None
+
+    def check(self) -> None:
+        """What the Recorder checked of each batch, for a store that something else may have written."""
+        stride = max(1, _ENTRIES_AT_ONCE // self.probabilities.shape[1])
+        for rows in (slice(start, start + stride) for start in range(0, len(self.actions), stride)):
+            probabilities = self.probabilities[rows]
+            check_probabilities("probabilities", probabilities)
+            check_drawable(probabilities, as_actions(self.actions[rows], *probabilities.shape), rows.start)
+            check_finite("rewards", self.rewards[rows].nan_to_num(0, math.inf, -math.inf))
+            if self.predictions is not None:
+                check_finite("predictions", self.predictions[rows])
+
+
+Signature = dict[str, tuple[torch.dtype, tuple[int, ...]]]
+
+
+def column_signature(header: Header) -> Signature:
+    """Each column's type and the shape of one of its rows. Raises ValueError if the columns do not fit together."""
+    entries = {name: header.entries[name] for name in COLUMNS if name in header.entries}
+    if not all(name in entries for name in REQUIRED) or len(entries["probabilities"].shape) != 2:
+        raise ValueError("a column is missing")
+    n_rows, n_arms = entries["probabilities"].shape
+    reals = (torch.float32, torch.float64)
+    allowed = {
+        "contexts": ((n_rows, *entries["contexts"].shape[1:]), [entries["contexts"].dtype]),
+        "actions": ((n_rows,), [torch.int64]),
+        "rewards": ((n_rows,), [torch.float64]),
+        "probabilities": ((n_rows, n_arms), reals),
+        "predictions": ((n_rows, n_arms), reals),
+        "available": ((n_rows, n_arms), [torch.bool]),
+        "floor": ((1,), [torch.float64]),
+    }
+    for name, (dtype, shape, _) in entries.items():
+        if shape != allowed[name][0] or dtype not in allowed[name][1] or 0 in (n_rows, n_arms):
+            raise ValueError(f"its {name} have the wrong shape or type")
+    return {name: (entry.dtype, entry.shape[1:]) for name, entry in entries.items()}
+
+
+class Column:
+    """Bytes that are appended to, in memory up to `limit` and in a temporary file beyond it."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit, self._buffer = limit, bytearray()
+        self._file: IO[bytes] | None = None
+
+    def append(self, data: bytes | memoryview) -> None:
+        self._buffer += data
+        if len(self._buffer) > self._limit:
+            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+            self._file.write(self._buffer)
+            self._buffer, self._limit = bytearray(), min(self._limit, 2**24)
+
+    def finish(self, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
+        if self._file is None:
+            return to_tensor(self._buffer, dtype, shape)
+        with self._file:
+            self._file.write(self._buffer)
+            self._file.flush()
+            return torch.frombuffer(mmap.mmap(self._file.fileno(), 0), dtype=dtype).view(shape)

@@ -1,0 +1,138 @@
+"""A store's files, and its manifest.
+
+store.json                 the manifest
+steps/000001.safetensors   a batch, and the checkpoint of the policy that acted on it
+rewards.jsonl              rewards that were not known when their step was written
+lock                       held by the writer
+"""
+
+import json
+import os
+import stat
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import xxhash
+
+from cramtorch.errors import StoreError
+
+FORMAT_VERSION = 1
+MANIFEST, STEPS, JOURNAL, LOCK, PARTIAL = "store.json", "steps", "rewards.jsonl", "lock", "partial"
+
+# Links are never followed, and a pipe in a file's place does not block.
+SAFE_FLAGS = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
+
+
+def step_name(step: int) -> str:
+    """The file of batch `step`, counted from 1, relative to the store."""
+    return f"{STEPS}/{step:06d}.safetensors"
+
+
+def read_file(folder: Path, name: str) -> bytes:
+    """A regular file of the store. FileNotFoundError is left to the caller, who knows what is missing."""
+    try:
+        descriptor = os.open(f"{folder}/{name}", os.O_RDONLY | SAFE_FLAGS)
+        try:
+            status = os.fstat(descriptor)
+            if not stat.S_ISREG(status.st_mode):
+                raise OSError(0, "it is not a regular file")
+            data = os.read(descriptor, status.st_size)
+            while len(data) < status.st_size and (more := os.read(descriptor, status.st_size - len(data))):
+                data += more
+            return data
+        finally:
+            os.close(descriptor)
+    except FileNotFoundError:
+        raise
+    except OSError as error:
+        cause = (
+            "it is a link, and a store's links are never followed" if (folder / name).is_symlink() else error.strerror
+        )
+        raise StoreError(f"{folder}: cannot read {name}: {cause}.") from None
+
+
+def write_file(folder: Path, name: str, data: bytes | bytearray) -> None:
+    """Durably, and whole or not at all."""
+    partial, path = folder / PARTIAL, folder / name
+    try:
+        with partial.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except BaseException:
+        partial.unlink(missing_ok=True)
+        raise
+    sync_folder(path.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def digest(content: Any, seed: int = 0) -> str:
+    """A checksum of a JSON value that does not depend on how it was spaced."""
+    return xxhash.xxh3_64_hexdigest(json.dumps(content, sort_keys=True).encode(), seed)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """What `store.json` holds, beside the format version and a checksum.
+
+    Attributes:
+        identity: a random number that seeds every checksum, so that a step of another store is noticed.
+        policy: the spec of a built-in policy, or None for a user's module.
+        n_steps, n_reward_entries: how many there were when a writer last closed. A live writer may have added more.
+        notes: what the writer wants remembered, such as a run's config and true values.
+    """
+
+    identity: int
+    policy: dict[str, Any] | None = None
+    n_steps: int = 0
+    n_reward_entries: int = 0
+    notes: dict[str, Any] = field(default_factory=dict)
+
+    def write(self, folder: Path) -> None:
+        content = json.loads(json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}))
+        write_file(folder, MANIFEST, json.dumps({**content, "checksum": digest(content)}, indent=1).encode())
+
+    @classmethod
+    def read(cls, folder: Path) -> "Manifest":
+        damaged = StoreError(f"{folder}: {MANIFEST} is damaged or was altered. Restore it from a copy.")
+        if not folder.is_dir():
+            raise StoreError(f"{folder}: there is no such folder. Give the folder that a Recorder or a run wrote.")
+        try:
+            content = json.loads(read_file(folder, MANIFEST))
+            version = content["format_version"]
+        except FileNotFoundError:
+            hint = f" Did you mean {folder / 'store'}?" if (folder / "store" / MANIFEST).exists() else ""
+            raise StoreError(f"{folder}: is not a policy store, since it has no {MANIFEST}.{hint}") from None
+        except StoreError:
+            raise
+        except (ValueError, TypeError, KeyError, RecursionError):
+            raise damaged from None
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise StoreError(
+                f"{folder}: has format version {version}, but this release reads up to {FORMAT_VERSION}. "
+                "Upgrade cramtorch."
+            )
+        if content.pop("checksum", None) != digest(content) or content.pop("format_version") != FORMAT_VERSION:
+            raise damaged
+        kinds: dict[str, Any] = {
+            "identity": int,
+            "policy": dict | None,
+            "n_steps": int,
+            "n_reward_entries": int,
+            "notes": dict,
+        }
+        if content.keys() != kinds.keys() or not all(isinstance(content[key], kind) for key, kind in kinds.items()):
+            raise damaged
+        if not 0 <= content["identity"] < 2**52:
+            raise damaged
+        return cls(**content)
