@@ -121,7 +121,7 @@ class Cram:
         return log.step_sums(deviations.square()) * sizes / (sizes - 1).clamp_min(1)
 
     def curve(self, confidence: float) -> Interval:
-        """(..., policies): the value of each evaluated policy, by cramming up to it and scoring all later rows on it."""
+        """(..., policies): each evaluated policy's value, crammed up to it, with all later rows scored on it."""
         means, variances = self._later
 
         def before(per_step: Tensor) -> Tensor:

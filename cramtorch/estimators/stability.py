@@ -14,6 +14,11 @@ WEIGHT_EDGES = (*(-edge for edge in reversed(_DECADES)), 0.0, *_DECADES)
 _ENTRIES_AT_ONCE = 2**22
 
 
+def changes(policies: Tensor) -> tuple[Tensor, Tensor]:
+    """Between consecutive `policies` (n, ..., rows, arms), summed over rows: |Δπ| by arm, and changes of best arm."""
+    return policies.diff(dim=0).abs_().sum(-2), without_exploration(policies).diff(dim=0).abs_().sum((-2, -1)) / 2
+
+
 class PolicyChange:
     """Q_t = max_a mean_x |π_t(x, a) − π_{t−1}(x, a)|, and the share of contexts whose best arm changed.
 
@@ -33,8 +38,9 @@ class PolicyChange:
             return
         previous = self._previous[..., start - self._first_row : tile.rows.stop - self._first_row, :]
         policies = torch.cat([previous.mT.unsqueeze(0), tile.probabilities[..., start - tile.rows.start :, :].mT]).mT
-        self._distances[tile.policies] += policies.diff(dim=0).abs_().sum(-2)
-        self._flips[tile.policies] += without_exploration(policies).diff(dim=0).abs_().sum((-2, -1)) / 2
+        distances, flips = changes(policies)
+        self._distances[tile.policies] += distances
+        self._flips[tile.policies] += flips
         previous.copy_(policies[-1])
 
     def finish(self) -> tuple[Tensor, Tensor]:

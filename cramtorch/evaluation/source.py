@@ -1,0 +1,81 @@
+"""A sequence of policies that can be asked for their probabilities on the log's rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+from torch import Tensor
+
+from cramtorch.estimators.log import Log, Tile
+from cramtorch.estimators.splitting import WantedRows
+
+# Large enough to hide Python's cost for each operation on a tile, small enough to stay in the CPU's cache.
+TILE_ENTRIES = {"cpu": 2**20, "cuda": 2**25}
+
+
+class Source(ABC):
+    """Attributes:
+    first_step: the earliest policy that is known.
+    is_reloaded: whether the probabilities are computed anew, and so might differ from the logged ones.
+    """
+
+    first_step = 0
+    is_reloaded = False
+
+    def __init__(self, log: Log) -> None:
+        self.log = log
+
+    @abstractmethod
+    def sweep(self, steps: np.ndarray, wanted: WantedRows) -> Iterator[Tile]:
+        """Run the policies of `steps`, block by block, each block on the rows that `wanted` names for it."""
+
+    def probabilities(self, step: int, first_row: int = 0) -> Tensor:
+        """(..., rows, arms): π_step on the rows from `first_row` on."""
+        logged = self.log.probabilities[..., first_row:, :]
+        whole = logged.new_empty(logged.mT.shape).mT
+        for tile in self.sweep(np.array([step]), lambda _: slice(first_row, first_row + logged.shape[-2])):
+            whole[..., tile.rows.start - first_row : tile.rows.stop - first_row, :] = tile.probabilities[0]
+        return whole
+
+    def blocks(self, n_policies: int, most: int) -> list[slice]:
+        """A block runs on its first policy's rows, which wastes about block size / policies of the work."""
+        size = max(1, min(most, round(n_policies**0.5), self._tile_entries // (64 * self._row_entries)))
+        return [slice(start, min(start + size, n_policies)) for start in range(0, n_policies, size)]
+
+    def stretches(self, policies: slice, rows: slice) -> list[slice]:
+        return divide(rows, self._tile_entries // ((policies.stop - policies.start) * self._row_entries))
+
+    @property
+    def _tile_entries(self) -> int:
+        return TILE_ENTRIES.get(self.log.rewards.device.type, TILE_ENTRIES["cpu"])
+
+    @property
+    def _row_entries(self) -> int:
+        return self.log.rewards.shape[:-1].numel() * self.log.n_arms
+
+
+def divide(whole: slice, most: int) -> list[slice]:
+    """Nearly equal parts of at most `most` (or 1) each."""
+    length = whole.stop - whole.start
+    n_parts = -(-length // max(1, most))
+    return [
+        slice(whole.start + length * i // n_parts, whole.start + length * (i + 1) // n_parts) for i in range(n_parts)
+    ]
+
+
+class ArraySource(Source):
+    """Probabilities that were worked out beforehand: `table[i, t]` is π_{t+1} on row i."""
+
+    first_step = 1
+
+    def __init__(self, log: Log, table: Tensor) -> None:
+        super().__init__(log)
+        self._table = table
+
+    def sweep(self, steps: np.ndarray, wanted: WantedRows) -> Iterator[Tile]:
+        for policies in self.blocks(len(steps), len(steps)):
+            block = steps[policies] - 1
+            columns = slice(block[0], block[-1] + 1) if block[-1] - block[0] < len(block) else block
+            for rows in self.stretches(policies, wanted(steps[policies])):
+                arms_first = self._table[rows, columns].permute(1, 2, 0).contiguous()
+                yield Tile(self.log, policies, rows, arms_first.mT)

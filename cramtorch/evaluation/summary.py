@@ -1,0 +1,110 @@
+"""One run's measurements as plain findings, with the warnings that a reader needs."""
+
+import math
+import platform
+from dataclasses import asdict
+from functools import cache
+from importlib import metadata
+
+import numpy as np
+import torch
+
+from cramtorch.errors import CramError
+from cramtorch.estimators.interval import Interval
+from cramtorch.estimators.log import Log
+from cramtorch.estimators.stable import stable_warnings
+from cramtorch.evaluation.diagnostics import diagnose
+from cramtorch.evaluation.pipeline import Measurements
+from cramtorch.evaluation.settings import Settings
+from cramtorch.findings import Estimate, Findings, ValueCurve
+
+_FEW_ROWS = 100
+# Rounding flips an argmax on the odd row; a wrong module or state outside the checkpoint does far more.
+_MOST_DISAGREEMENT = {"full": 0.02, "bfloat16": 0.1, "float16": 0.1}
+
+
+@cache
+def versions() -> dict[str, str]:
+    own = {"cramtorch": metadata.version("cramtorch"), "python": platform.python_version()}
+    return own | {"torch": str(torch.__version__), "numpy": np.__version__}
+
+
+def summarise(
+    log: Log,
+    found: Measurements,
+    settings: Settings,
+    floor: np.ndarray | None = None,
+    arm_names: list[str] | None = None,
+) -> Findings:
+    """Raises CramError, rather than give a number, if the reloaded policies cannot be the ones that acted."""
+    warnings = _check_agreement(log, found, settings)
+    estimates = {name: _estimate(interval, found.policy_steps[name]) for name, interval in found.estimates.items()}
+    questions = {name: _estimate(interval, int(found.steps[-1])) for name, interval in found.questions.items()}
+    curve = None
+    if found.curve is not None:
+        parts = (part.tolist() for part in (found.curve.value, found.curve.low, found.curve.high))
+        curve = ValueCurve(found.steps.tolist(), *parts, truth=[None] * len(found.steps))  # type: ignore[misc]
+    return Findings(
+        n_rows=int(log.rows_left[0]),
+        n_steps=log.n_steps,
+        n_arms=log.n_arms,
+        confidence=settings.confidence,
+        estimates=estimates,
+        questions=questions,
+        value_curve=curve,
+        diagnostics=diagnose(log, found, floor, arm_names) if settings.diagnostics else None,
+        warnings=[*warnings, *_warnings(log, found, settings, estimates)],
+        config=asdict(settings),
+        versions=dict(versions()),
+    )
+
+
+def _estimate(interval: Interval, policy_step: int) -> Estimate:
+    numbers = [float(part) for part in vars(interval).values()]
+    if not all(map(math.isfinite, numbers)):
+        raise CramError(
+            "policy: a checkpoint gives NaN or infinite probabilities on a later row, or the rewards are too large "
+            "to square. Check the policy on every logged context, or rescale the rewards."
+        )
+    value, std_error, low, high = numbers
+    return Estimate(value, std_error, low, high, policy_step)
+
+
+def _check_agreement(log: Log, found: Measurements, settings: Settings) -> list[str]:
+    if found.disagreements is None or not (n_rows := int(found.disagreements.sum())):
+        return []
+    counts, n_checked = found.disagreements.cpu().numpy(), int(log.batch_sizes[found.steps].sum())
+    what = f"the reloaded checkpoints differ from the logged probabilities on {n_rows:,} of {n_checked:,} rows"
+    if n_rows > max(1, _MOST_DISAGREEMENT[settings.precision] * n_checked):
+        raise CramError(
+            f"policy: {what}, first at step {np.flatnonzero(counts)[0] + 1}. Pass the architecture that was recorded, "
+            "keep whatever changes during the run (an exploration rate, a step count) in buffers, and make forward "
+            "return probabilities that depend on each row alone, with no random draw."
+        )
+    return [f"Rounding may have flipped near ties: {what}. If the module keeps state outside its buffers, mend that."]
+
+
+def _warnings(log: Log, found: Measurements, settings: Settings, estimates: dict[str, Estimate]) -> list[str]:
+    warnings = stable_warnings(found.stable) if found.stable else []
+    if found.weights is not None and (unsupported := float(found.weights.unsupported)) > 1e-3:
+        warnings.append(
+            f"The estimates may be biased: {unsupported:.1%} of the policies' probability lay on arms that were "
+            "later given probability 0, so their value could not be measured. Keep every arm above a floor."
+        )
+    has_rows = torch.from_numpy(log.batch_sizes > 0)
+    lowest = -float(log.step_maxima(-log.rewards).cpu()[has_rows].max())
+    highest = float(log.step_maxima(log.rewards).cpu()[has_rows].max())
+    slack = 1e-9 * max(abs(lowest), abs(highest))
+    if outside := [name for name, e in estimates.items() if not lowest - slack <= e.value <= highest + slack]:
+        warnings.append(
+            f"{', '.join(outside)}: outside the range of the rewards seen ({lowest:.4g} to {highest:.4g}). Rare rows "
+            "with large importance weights, or an extrapolation, can carry an estimate there. It is left as it is, "
+            "since clipping would bias it; rely on the part of its interval that is in range."
+        )
+    if lowest == highest:
+        warnings.append(f"Every reward is {lowest:.4g}, so the intervals cannot allow for rewards not yet seen.")
+    if (n_rows := int(log.rows_left[found.steps[0]])) < _FEW_ROWS:
+        warnings.append(f"The estimates rest on {n_rows} rows. Intervals assume many, and may be too narrow.")
+    if settings.max_policies and settings.split_weights != "uniform" and {"split_80", "split_60"} & estimates.keys():
+        warnings.append("With max_policies set, the splits use uniform weights: adaptive ones need every checkpoint.")
+    return warnings
