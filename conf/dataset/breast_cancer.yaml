@@ -1,0 +1,2 @@
+kind: breast_cancer
+noise: 1.0

@@ -1,0 +1,2 @@
+kind: digits
+noise: 1.0

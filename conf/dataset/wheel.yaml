@@ -1,0 +1,3 @@
+kind: wheel
+delta: 0.5
+noise: 1.0

@@ -1,0 +1,2 @@
+kind: wine
+noise: 1.0

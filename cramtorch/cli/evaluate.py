@@ -1,0 +1,61 @@
+"""`cramtorch evaluate`."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as distributed
+from torch import nn
+
+from cramtorch.api import evaluate
+from cramtorch.cli.objects import module_factory, network_factory
+from cramtorch.cli.run import deliver
+from cramtorch.errors import CramError
+from cramtorch.evaluation.settings import resolve_device
+from cramtorch.experiments.experiment import settings_in
+from cramtorch.policies.registry import build_policy
+from cramtorch.store.layout import Manifest
+
+
+def task(config: dict[str, Any], folder: Path, verbose: bool) -> None:
+    if not config["store"]:
+        raise CramError("store: give a policy store's folder, as in: cramtorch evaluate store=outputs/first/store")
+    store = Path(config["store"]).expanduser()
+    baseline = module_factory("baseline", config["baseline"])() if config["baseline"] else None
+    with _processes(resolve_device(config["device"])) as device:
+        is_shared = distributed.is_available() and distributed.is_initialized()
+        options: dict[str, Any] = {
+            "baseline": baseline,
+            "device": device,
+            "distributed": is_shared,
+            "progress": verbose,
+        }
+        result = evaluate(store, _policy(config, store), **options, **settings_in(config))
+        if not is_shared or distributed.get_rank() == 0:
+            deliver(result, folder, verbose)
+
+
+def _policy(config: dict[str, Any], store: Path) -> nn.Module | None:
+    if config["policy"]:
+        return module_factory("policy", config["policy"])()
+    if (network := network_factory(config)) and (spec := Manifest.read(store).policy):
+        return build_policy(spec, network=network)
+    return None
+
+
+@contextmanager
+def _processes(device: torch.device) -> Iterator[torch.device]:
+    """Under torchrun, join its process group and take this process's GPU."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield device
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device := resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', '0')}"))
+    distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield device
+    finally:
+        distributed.destroy_process_group()

@@ -1,0 +1,114 @@
+"""Handing a command to Hydra, and turning its complaints into one message."""
+
+import os
+import re
+import sys
+from contextlib import suppress
+from datetime import datetime
+from difflib import get_close_matches
+from importlib import import_module
+from itertools import count
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from cramtorch.cli import sweep
+from cramtorch.cli.overrides import parse, quoted
+from cramtorch.errors import CramError
+
+_QUIET = ["hydra/job_logging=none", "hydra/hydra_logging=none"]
+
+
+def _run_job(module: str, config: DictConfig) -> None:
+    """Launchers pickle this by name, so a worker imports this module, and with it the resolver of folder names."""
+    job = HydraConfig.get()
+    folder = Path(job.runtime.output_dir)
+    folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+
+    def work(verbose: bool) -> None:
+        plain = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        assert isinstance(plain, dict)
+        import_module(f"cramtorch.cli.{module}").task(plain | {"output_dir": str(folder)}, folder, verbose)
+
+    if job.mode == RunMode.MULTIRUN:
+        sweep.run_job(lambda: work(False), folder, job)
+    else:
+        work(True)
+
+
+def _call_hydra(module: str, config_name: str, arguments: list[str]) -> None:
+    mistakes: list[Exception] = []
+
+    def task(config: DictConfig) -> None:
+        # Hydra would print a line of its own about an error that passed through it.
+        try:
+            _run_job(module, config)
+        except (CramError, OSError, OmegaConfBaseException) as error:
+            mistakes.append(error)
+
+    argv, sys.argv = sys.argv, [f"cramtorch {module}", *arguments]
+    # Without this, Hydra prints its own account of a bad config and exits.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        hydra.main("pkg://cramtorch.conf", config_name, version_base="1.3")(task)()
+        if mistakes:
+            raise mistakes[0]
+    except (HydraException, OmegaConfBaseException) as error:
+        raise CramError(_reword(error)) from None
+    finally:
+        sys.argv = argv
+
+
+def launch(module: str, config_name: str, arguments: list[str]) -> None:
+    """Run `cramtorch.cli.<module>.task(config, folder, verbose)`, once or for each job of a sweep."""
+    parsed = parse(arguments)
+    folder = _output_folder(module, parsed.values)
+    resume = parsed.values.get("resume") is True
+    if (folder / sweep.MARKER).exists() and not resume and module != "report":
+        raise CramError(f"{folder}: a sweep is already there. Give another output_dir, or set resume=true to go on.")
+    fixed = ",".join(quoted(key) for key in [*parsed.values, "output_dir"])
+    extra = [f"output_dir={quoted(str(folder))}", f"hydra.job.config.override_dirname.exclude_keys=[{fixed}]"]
+    overrides = [override for override in parsed.overrides if not override.startswith("output_dir=")]
+
+    new_folders = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        _call_hydra(module, config_name, [*_QUIET, *overrides, *extra, *parsed.flags])
+    finally:
+        failures = sweep.finish(folder) if module != "report" and any(folder.glob(f"*/{sweep.JOB}")) else None
+        for path in new_folders:
+            with suppress(OSError):
+                path.rmdir()
+    if failures:
+        raise CramError(failures)
+
+
+def _output_folder(module: str, values: dict[str, object]) -> Path:
+    keys = ["hydra.run.dir", "hydra.sweep.dir", "output_dir", *(["path"] if module == "report" else [])]
+    if given := next((values[key] for key in keys if values.get(key) not in (None, "")), None):
+        return Path(str(given)).expanduser()
+    if values.get("resume") is True:
+        raise CramError("resume: say what to resume, with output_dir=<the folder that it was writing to>.")
+    stem = datetime.now().strftime("outputs/%Y-%m-%d/%H-%M-%S")
+    # Another command may have begun in the same second.
+    names = (f"{stem}_{os.getpid()}_{number}" if number else stem for number in count())
+    return next(Path(name) for name in names if not Path(name).exists())
+
+
+def _reword(error: Exception) -> str:
+    message = str(error).strip()
+    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        close = get_close_matches(name, error.options, 1)
+        if group == "hydra/launcher":
+            return f"launcher: {name} is not installed. Install the extra: pip install '.[{name.partition('_')[0]}]'."
+        guess = f" Did you mean {close[0]}?" if close else ""
+        return f"{group}: {name!r} is not known.{guess} Choose from {', '.join(error.options)}."
+    if key := re.match(r"Could not override '(.+?)'", message):
+        return f"{key[1]}: is not a key of this command with these choices. Add --cfg job to list the keys."
+    cause = f" {str(error.__cause__).splitlines()[0]}" if error.__cause__ else ""
+    return " ".join(message.split()) + cause

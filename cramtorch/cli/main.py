@@ -1,0 +1,83 @@
+"""The entry point. Help is answered before anything heavy is imported."""
+
+import sys
+from importlib import resources
+
+from cramtorch.errors import CramError
+
+# Each command's module under cramtorch.cli, which has a function `task`, and its config.
+COMMANDS = {
+    "run": ("run", "config"),
+    "evaluate": ("evaluate", "evaluate"),
+    "study": ("study", "config"),
+    "report": ("report", "report"),
+    "import": ("import_log", "import"),
+}
+
+_HELP = """\
+How good is the policy that a contextual bandit learned? A value and a
+confidence interval, from the data it learned on.
+
+Usage: cramtorch COMMAND [key=value ...] [-m]
+
+  run                       learn, store, evaluate and report
+  evaluate store=DIR        the estimates again, from a store alone
+  study replications=N      bias, RMSE and coverage over many runs
+  report path=DIR           one HTML page for a run, a study or a sweep
+  import log=FILE ...       a store from a log and checkpoints made elsewhere
+
+Choices for run and study:
+{groups}
+
+Common keys, with their defaults:
+  steps=100  batch_size=20  seed=0  confidence=0.95  device=auto  resume=false
+  output_dir=outputs/<date>/<time>  dataset.noise=1  splitting.weights=NS
+  clipping.floor=<0.1 / arms>  clipping.decay=0.5
+Add --cfg job to a command to list all of its keys.
+
+Examples:
+  cramtorch run
+  cramtorch run algorithm=linear_thompson dataset=synthetic output_dir=first
+  cramtorch run dataset=file dataset.path=table.csv dataset.label=class
+  cramtorch run -m algorithm=neural_greedy,neural_softmax seed=0,1,2
+  cramtorch evaluate store=first/store confidence=0.9
+  cramtorch study algorithm=linear_ucb dataset=wine replications=1000
+"""
+
+
+def help_text() -> str:
+    import textwrap
+
+    lines = []
+    for group in ("algorithm", "dataset", "clipping", "network", "stabilizer", "experiment", "launcher"):
+        files = resources.files("cramtorch.conf").joinpath(group).iterdir()
+        names = " ".join(sorted(file.name.removesuffix(".yaml") for file in files))
+        lines.append(textwrap.fill(names, 79, initial_indent=f"  {group + '=':13}", subsequent_indent=" " * 15))
+    return _HELP.format(groups="\n".join(lines))
+
+
+def main(arguments: list[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if not arguments or arguments[0] == "help" or {"-h", "--help"} & {*arguments}:
+        print(help_text(), end="")
+        return 0
+    if arguments == ["--version"]:
+        from importlib import metadata
+
+        print(metadata.version("cramtorch"))
+        return 0
+    try:
+        if arguments[0] not in COMMANDS:
+            raise CramError(f"{arguments[0]!r} is not a command. Choose from {', '.join(COMMANDS)}, or see --help.")
+        from cramtorch.cli.launch import launch
+
+        launch(*COMMANDS[arguments[0]], arguments[1:])
+    except (CramError, OSError) as error:
+        print(f"cramtorch: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(
+            "cramtorch: interrupted. To go on, repeat the command with resume=true and its output_dir.", file=sys.stderr
+        )
+        return 130
+    return 0

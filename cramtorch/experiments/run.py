@@ -1,0 +1,78 @@
+"""One run: learn, store, and evaluate from the store."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from cramtorch.api import evaluate
+from cramtorch.draws import Draws
+from cramtorch.errors import CramError
+from cramtorch.estimators.cram import without_exploration
+from cramtorch.evaluation import notes
+from cramtorch.experiments.experiment import LEARNING_KEYS, Experiment, Step, check_same_config
+from cramtorch.inputs import as_whole_number
+from cramtorch.recording.recorder import Recorder
+from cramtorch.reports.result import Result
+from cramtorch.reports.terminal import progress
+from cramtorch.store.columns import Batches
+
+_TRUTH_POINTS = 50
+
+
+def run(
+    experiment: Experiment, folder: Path, replication: int = 0, resume: bool = False, show_progress: bool = False
+) -> Result:
+    """Write `store/` and the live curves of `tensorboard/` under `folder`.
+
+    Args:
+        replication: which of a study's replications to play; the draws are the same.
+        resume: go on with the folder's store. The stored steps are learned from again, which restores the optimiser
+            and the random streams exactly, so the result is that of an unbroken run.
+    """
+    draws = Draws(experiment.seed, as_whole_number("replication", replication, 0), experiment.device)
+    policy = experiment.make_policy(draws)
+    settings = asdict(experiment.settings)
+    record = {"config": experiment.config, "dataset": asdict(experiment.dataset.summary), "settings": settings}
+    curve_steps = np.linspace(0, experiment.steps - 1, _TRUTH_POINTS).round().astype(int)
+    truth_steps, values = experiment.target_steps | {*curve_steps.tolist()}, {}
+
+    with (
+        Recorder(
+            folder / "store", resume=resume, tensorboard=folder / "tensorboard", notes={notes.RUN: record}
+        ) as recorder,
+        progress("Learning", experiment.steps, show_progress) as advance,
+    ):
+        started_with = recorder.writer.manifest.notes.get(notes.RUN, {}).get("config")
+        check_same_config(experiment.config, started_with, (*LEARNING_KEYS, "replication"))
+        stored = recorder.writer.earlier.batches if recorder.writer.earlier else None
+        for step, played in enumerate(experiment.play(policy, draws)):
+            if stored is not None and step < len(stored.sizes):
+                _replay(played, stored, step)
+            else:
+                recorder.record(
+                    policy, played.contexts, played.actions, played.rewards, probabilities=played.probabilities
+                )
+            if step in truth_steps:
+                values[str(step)] = float(experiment.true_value(policy))
+            advance()
+        greedy = float(experiment.true_value(policy, without_exploration))
+        truth = notes.Truth(values, float(experiment.dataset.means.mean()), greedy, experiment.steps)
+        recorder.writer.add_notes(**{notes.RUN: record, notes.TRUTH: asdict(truth)})
+
+    result = evaluate(folder / "store", policy, device=experiment.device, progress=show_progress, **settings)
+    return replace(result, config=experiment.config)
+
+
+def _replay(played: Step, stored: Batches, step: int) -> None:
+    """What the store says was done stands, even where another machine's rounding would have drawn another arm."""
+    size = len(played.actions)
+    rows = slice(step * size, (step + 1) * size)
+    if not torch.equal(played.contexts.cpu(), stored.contexts[rows]):
+        raise CramError(
+            f"resume: the dataset gives other contexts at step {step + 1} than are stored. Has its file changed?"
+        )
+    played.actions, played.rewards = (
+        column[rows].to(played.actions.device) for column in (stored.actions, stored.rewards)
+    )
