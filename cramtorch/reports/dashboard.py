@@ -15,7 +15,7 @@ from cramtorch.reports.events import Curves, Point, curve_events, plugin_value, 
 
 # TensorBoard keeps a random 1,000 points of a longer curve, and a band needs the same steps in all three of its own.
 _POINTS = 1000
-_CARD_DPI = 160
+_CARD_DPI = 200
 
 
 def dashboard_events(findings: Findings, live: Curves) -> list[Event]:
@@ -29,29 +29,32 @@ def dashboard_events(findings: Findings, live: Curves) -> list[Event]:
         curves[tag] = live[tag] | points if tag == layout.TRUTH else points or live.get(tag, {})
     thinned = {}
     for tag, points in curves.items():
-        steps = sorted(points)
-        thinned[tag] = {steps[index]: points[steps[index]] for index in spaced(len(steps), _POINTS)}
+        if steps := sorted(points):
+            thinned[tag] = {steps[index]: points[steps[index]] for index in spaced(len(steps), _POINTS)}
 
     values = [_card(findings), plugin_value(layout.VERDICT_TEXT, "text", _markdown(findings).encode())]
     if findings.diagnostics:
         values.append(_histogram(findings.diagnostics.weights))
-    return [layout.layout_event(), *curve_events(thinned), summary_event(*values, step=findings.n_steps)]
+    return [layout.layout_event(thinned), *curve_events(thinned), summary_event(*values, step=findings.n_steps)]
+
+
+def is_verdict(event: Event) -> bool:
+    """Whether this is the event with an evaluation's picture, text and histogram. Its step is the last batch's."""
+    return any(value.tag == layout.VERDICT for value in event.summary.value)
 
 
 def _series(findings: Findings) -> dict[str, tuple[Sequence[int], Sequence[float | None]]]:
     series: dict[str, tuple[Sequence[int], Sequence[float | None]]] = {}
     headline = findings.estimates[wording.leading(findings.estimates)[0]]
-    steps = [headline.policy_step]
-    series[layout.TRUTH] = steps, [headline.truth]
     if curve := findings.value_curve:
         steps = curve.policy_steps
-        series[layout.TRUTH] = [headline.policy_step, *steps], [headline.truth, *curve.truth]
         for tag, values in zip(layout.VALUE_BAND, (curve.value, curve.ci_low, curve.ci_high), strict=True):
             series[tag] = steps, values
+        series[layout.TRUTH] = steps, curve.truth
     # Level across the run, since a band at a single step has no width to be seen by.
-    for tag, level in zip(layout.FINAL_BAND, (headline.value, headline.ci_low, headline.ci_high), strict=True):
-        across = sorted({0, *steps})
-        series[tag] = across, [level] * len(across)
+    across, levels = [0, headline.policy_step], (headline.value, headline.ci_low, headline.ci_high, headline.truth)
+    for tag, level in zip((*layout.FINAL_BAND, layout.FINAL_TRUTH), levels, strict=True):
+        series[tag] = across, [level, level]
     if diagnostics := findings.diagnostics:
         stability, batches = diagnostics.stability, diagnostics.batches
         steps, numbered = stability.policy_steps, range(1, len(batches.mean_reward) + 1)

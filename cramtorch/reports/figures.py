@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 
 from cramtorch.findings import BatchCurve, EstimatorSummary, Findings, StudyFindings
 from cramtorch.reports import history, intervals, wording
-from cramtorch.reports.canvas import INK, MUTED, Picture, house_style, literal
+from cramtorch.reports.canvas import INK, MUTED, ORANGE, Picture, colour_of, house_style, literal
 from cramtorch.reports.files import Outcome
-from cramtorch.reports.tables import job_label, sweep_estimators
+from cramtorch.reports.tables import estimates_table, job_label, sweep_estimators
 
 Drawn = TypeVar("Drawn")
 
@@ -40,7 +40,7 @@ def estimators_chart(findings: Findings) -> Picture:
 
 @house_style()
 def arms_chart(batches: BatchCurve) -> Picture:
-    picture, axes = _single(_FULL, 2.1, left=0.65, right=1.9)
+    picture, axes = _single(_FULL, 2.1, left=0.65, right=2.2)
     history.draw_arms(axes, batches)
     return picture
 
@@ -51,7 +51,7 @@ def overview(findings: Findings) -> Picture:
     diagnostics = findings.diagnostics
     if not (diagnostics or findings.value_curve):
         return estimators_chart(findings)
-    picture = Picture((11, 6.4 if diagnostics else 3.3))
+    picture = Picture((11, 6.6 if diagnostics else 3.3))
 
     def titled(title: str, left: float, top: float, width: float) -> Axes:
         axes = picture.panel(left, top, width, 2.15)
@@ -63,25 +63,35 @@ def overview(findings: Findings) -> Picture:
     history.draw_value(titled("Value while learning", 5.75, 0.62, 5.05), findings)
     if diagnostics:
         title = f"Published cram: {literal(diagnostics.verdict, 20)}"
-        history.draw_stability(titled(title, 1.3, 3.72, 3.7), diagnostics.stability)
-        history.draw_arms(titled("Arms taken", 5.75, 3.72, 3.5), diagnostics.batches)
+        history.draw_stability(titled(title, 1.3, 3.9, 3.7), diagnostics.stability)
+        history.draw_arms(titled("Arms taken", 5.75, 3.9, 3.1), diagnostics.batches)
     return picture
 
 
 @house_style()
 def verdict_card(findings: Findings) -> Picture:
-    """The answer and the verdict as a picture, since the tab that TensorBoard opens on shows no text."""
-    lines = [(line, INK, "bold") for line in textwrap.wrap(wording.run_answer(findings), 52)]
+    """The answer in large type, the shape of a card on the tab that TensorBoard opens on, which shows no text."""
+    picture = Picture((4, 2.05))
+
+    def write(left: float, line: float, text: str, colour: str = INK, bold: bool = False) -> None:
+        weight = "bold" if bold else "normal"
+        picture.text(left, 0.91 - 0.092 * line, literal(text, 70), color=colour, fontsize=9.5, fontweight=weight)
+
+    table = estimates_table(findings)
+    names = wording.leading(findings.estimates)
+    for line, (name, value, interval, *_) in enumerate(table.rows[: len(names)]):
+        write(0.01, line, name, colour_of(name), bold=True)
+        write(0.28, line, f"{value}  {interval}", bold=line == 0)
+    if (headline := findings.estimates[names[0]]).truth is not None:
+        write(0.01, len(names), "true value", MUTED)
+        write(0.28, len(names), wording.number_format([headline.std_error])(headline.truth))
     if diagnostics := findings.diagnostics:
-        colour = _VERDICT_COLOURS.get(diagnostics.verdict, INK)
-        lines += [("", INK, "normal"), (wording.VERDICT + diagnostics.verdict, colour, "bold")]
-        lines += [(line, MUTED, "normal") for line in textwrap.wrap(diagnostics.explanation, 60, max_lines=7)]
-    text_height, rows_height = 0.17 * len(lines) + 0.1, 0.22 * len(findings.estimates) + 0.1
-    height = text_height + _ABOVE + rows_height + _BELOW
-    picture = Picture((_HALF, height))
-    for index, (line, colour, weight) in enumerate(lines):
-        picture.text(0.025, 1 - (0.22 + 0.17 * index) / height, literal(line, 80), color=colour, fontweight=weight)
-    intervals.draw_estimators(picture.panel(1.3, text_height + _ABOVE, 2.9, rows_height), findings)
+        write(0.01, 3.5, wording.VERDICT + diagnostics.verdict, _VERDICT_COLOURS.get(diagnostics.verdict, INK), True)
+        explanation = textwrap.wrap(diagnostics.explanation, 54, max_lines=5, placeholder=" … (see the Text tab)")
+        for line, text in enumerate(explanation):
+            write(0.01, 4.6 + line, text)
+    if findings.warnings:
+        write(0.01, 9.6, f"{wording.count(len(findings.warnings), 'warning')} in the Text tab", ORANGE)
     return picture
 
 

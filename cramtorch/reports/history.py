@@ -21,6 +21,7 @@ from cramtorch.reports.curves import needed_change, numbers, pooled, spaced
 from cramtorch.reports.wording import STABLE
 
 _POINTS = 300
+_PALE_BLUE = "#8fb0e0"
 _ARM_COLOURS = (
     *("#5b86c4", "#e9a066", "#6fb39b", "#d27f86", "#9d8cc6"),
     *("#c9b765", "#7fbfd6", "#ad8b73", "#dba6c9", "#94a86b"),
@@ -79,12 +80,12 @@ def draw_stability(axes: Axes, stability: StabilityCurve) -> None:
 def draw_exploration(axes: Axes, batches: BatchCurve) -> None:
     steps = range(1, len(batches.floor) + 1)
     for values, style, colour, label in (
-        (batches.smallest_propensity, "-", BLUE, "smallest propensity"),
+        (batches.smallest_propensity, "-", _PALE_BLUE, "smallest propensity"),
         (batches.floor, "--", INK, "floor"),
     ):
         x, y = pooled(steps, values, _POINTS)
         if (y > 0).any():
-            axes.plot(x, np.where(y > 0, y, np.nan), style, color=colour, lw=2 if colour == BLUE else 1.1, label=label)
+            axes.plot(x, np.where(y > 0, y, np.nan), style, color=colour, lw=2.5 if style == "-" else 1.1, label=label)
     if not axes.lines:
         _say_instead(axes, "Some arm had no chance at every step.")
         return
@@ -135,7 +136,7 @@ def draw_arms(axes: Axes, batches: BatchCurve) -> None:
     steps = range(1, len(batches.mean_reward) + 1)
     places = pooled(steps, steps, 20)[0]
     shares = [pooled(steps, np.nan_to_num(batches.arm_shares[name]).tolist(), 20)[1] for name in names]
-    labels, colours = [literal(name, 22) for name in names], list(_ARM_COLOURS[: len(names)])
+    labels, colours = [literal(name, 26) for name in names], list(_ARM_COLOURS[: len(names)])
     top = 1.0
     if len(batches.arm_shares) > len(names) or np.sum(shares, axis=0).min() < 0.999:
         # Among thousands of arms even the most used are slivers, which the full scale would hide.

@@ -59,11 +59,10 @@ def _metrics(outcome: Outcome, estimators: list[str]) -> dict[str, float]:
     metrics = {}
     if run := outcome.run:
         estimates = {name: run.estimates[name] for name in estimators if name in run.estimates}
-        for name, estimate in estimates.items():
-            metrics |= {name: estimate.value, f"{name} SE": estimate.std_error}
-        truth = run.estimates[wording.leading(run.estimates)[0]].truth
-        if truth is not None:
+        metrics = {name: estimate.value for name, estimate in estimates.items()}
+        if (truth := run.estimates[wording.leading(run.estimates)[0]].truth) is not None:
             metrics["truth"] = truth
+        metrics |= {f"{name} SE": estimate.std_error for name, estimate in estimates.items()}
         if run.diagnostics and run.diagnostics.decay_exponent is not None:
             metrics["decay exponent"] = run.diagnostics.decay_exponent
     return metrics

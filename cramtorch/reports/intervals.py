@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from cramtorch.findings import EstimatorSummary, Findings
 from cramtorch.reports.canvas import INK, colour_of, legend_above, literal, plain_log_ticks
-from cramtorch.reports.wording import in_order, number_format
+from cramtorch.reports.wording import in_order, number_format, percent
 
 # An interval this many times wider than the narrowest of its run does not get to set the scale.
 _TOO_WIDE = 6
@@ -95,7 +95,7 @@ def draw_errors(axes: Axes, figure: str, rows: Sequence[tuple[float, EstimatorSu
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.set_xlabel("RMSE" if figure == "rmse" else figure)
     if figure == "coverage":
-        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        axes.xaxis.set_major_formatter(lambda share, _: percent(share))
     if figure == "rmse" and all(mark.value > 0 for mark in marks):
         axes.set(xscale="log", xlabel="RMSE (log scale)")
         plain_log_ticks(axes.xaxis)

@@ -1,5 +1,8 @@
 """The dashboard's tags, and the charts that combine them. TensorBoard sorts groups by name, hence the numbers."""
 
+import re
+from collections.abc import Collection
+
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 
@@ -20,32 +23,46 @@ SMALLEST_PROPENSITY = "3_batches/smallest_propensity"
 VARIANCE_SHARE = "3_batches/variance_share"
 
 VALUE_BAND = ("4_value/cram", "4_value/cram_low", "4_value/cram_high")
-FINAL_BAND = ("4_value/final", "4_value/final_low", "4_value/final_high")
 TRUTH = "4_value/truth"
 
-NEEDED_CHANGE = "5_reference/needed_Q_t"
+FINAL_BAND = ("5_guides/final_estimate", "5_guides/final_low", "5_guides/final_high")
+FINAL_TRUTH = "5_guides/final_truth"
+NEEDED_CHANGE = "5_guides/needed_Q_t"
 
 
-def _lines(title: str, *tags: str) -> layout_pb2.Chart:
-    return layout_pb2.Chart(title=title, multiline=layout_pb2.MultilineChartContent(tag=map(_pattern, tags)))
+def layout_event(tags: Collection[str]) -> Event:
+    """The Custom Scalars tab, with the charts that `tags` can fill.
 
-
-def _band(title: str, *bands: tuple[str, str, str]) -> layout_pb2.Chart:
-    series = [layout_pb2.MarginChartContent.Series(value=value, lower=low, upper=high) for value, low, high in bands]
-    return layout_pb2.Chart(title=title, margin=layout_pb2.MarginChartContent(series=series))
-
-
-def _pattern(tag: str) -> str:
-    return "".join(f"\\{character}" if character in "^(+)" else character for character in tag) + "$"
-
-
-def layout_event() -> Event:
-    """The same for every run, since TensorBoard merges the layouts of all the runs that it shows."""
-    trust = [
-        _band("Final estimate (band) and truth", FINAL_BAND, (TRUTH, TRUTH, TRUTH)),
-        _band("Published cram (band) and truth", VALUE_BAND, (TRUTH, TRUTH, TRUTH)),
-        _lines("Q_t against the rate needed", CHANGE, NEEDED_CHANGE),
-        _lines("Smallest propensity and floor", SMALLEST_PROPENSITY, FLOOR),
+    No title names a result, since TensorBoard merges the layouts of all the runs that it shows.
+    """
+    value = [
+        *_band("Final estimate and interval", FINAL_BAND, FINAL_TRUTH, tags),
+        *_band("Published cram by step", VALUE_BAND, TRUTH, tags),
     ]
-    layout = layout_pb2.Layout(category=[layout_pb2.Category(title="Can I trust this estimate?", chart=trust)])
-    return summary_event(plugin_value(metadata.CONFIG_SUMMARY_TAG, metadata.PLUGIN_NAME, layout.SerializeToString()))
+    stability = [
+        *_lines("Q_t, and the rate needed (smooth line)", [CHANGE, NEEDED_CHANGE], tags),
+        *_lines("t^(1+δ)·Q_t, which should fall", [SCALED_CHANGE], tags),
+        *_lines("Smallest propensity, and the floor", [SMALLEST_PROPENSITY, FLOOR], tags),
+    ]
+    groups = {
+        "Can I trust this estimate? A line without a band is the true value.": value,
+        "Did the policy settle, and keep exploring?": stability,
+    }
+    categories = [layout_pb2.Category(title=title, chart=charts) for title, charts in groups.items() if charts]
+    content = layout_pb2.Layout(category=categories).SerializeToString()
+    return summary_event(plugin_value(metadata.CONFIG_SUMMARY_TAG, metadata.PLUGIN_NAME, content))
+
+
+def _lines(title: str, lines: list[str], tags: Collection[str]) -> list[layout_pb2.Chart]:
+    content = layout_pb2.MultilineChartContent(tag=[f"^{re.escape(tag)}$" for tag in lines])
+    return [layout_pb2.Chart(title=title, multiline=content)] if lines[0] in tags else []
+
+
+def _band(title: str, band: tuple[str, str, str], truth: str, tags: Collection[str]) -> list[layout_pb2.Chart]:
+    series = [
+        layout_pb2.MarginChartContent.Series(value=value, lower=low, upper=high)
+        for value, low, high in (band, (truth, truth, truth))
+        if value in tags
+    ]
+    content = layout_pb2.MarginChartContent(series=series)
+    return [layout_pb2.Chart(title=title, margin=content)] if band[0] in tags else []

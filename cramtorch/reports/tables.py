@@ -52,7 +52,7 @@ def _intervals_table(title: str, estimates: dict[str, Estimate], findings: Findi
 def diagnostics_table(diagnostics: Diagnostics, n_rows: int) -> Table:
     figures = [
         ("decay exponent of Q_t (the theory needs over 1)", diagnostics.decay_exponent, "{:z.2f}"),
-        ("contexts whose best arm changes, a late step", diagnostics.best_arm_changed, "{:.1%}"),
+        ("contexts whose best arm changes at a step, late in the run", diagnostics.best_arm_changed, "{:.1%}"),
         (f"effective sample size of cram, of {n_rows:,} rows", diagnostics.effective_sample_size, "{:,.1f}"),
         ("largest importance weight (1 if settled)", diagnostics.weights.largest, "{:,.1f}"),
         ("share of cram_stable that rests on the reward model", diagnostics.model_share, "{:.0%}"),
@@ -88,7 +88,12 @@ def swept_keys(outcomes: list[Outcome]) -> list[str]:
 
 
 def job_label(outcome: Outcome) -> str:
-    return printable(", ".join(map(wording.setting, outcome.job.settings.values())) or outcome.job.folder)
+    """Such as "linear_ucb, seed=1": a name speaks for itself, and a number needs its key."""
+    parts = [
+        value if isinstance(value, str) else f"{key.rpartition('.')[2]}={wording.setting(value)}"
+        for key, value in outcome.job.settings.items()
+    ]
+    return printable(", ".join(parts) or outcome.job.folder)
 
 
 def sweep_estimators(outcomes: list[Outcome]) -> list[str]:
@@ -118,7 +123,7 @@ def sweep_table(outcomes: list[Outcome]) -> Table:
         else:
             continue
         rows.append([job_label(outcome), *(cells.get(name, UNKNOWN) for name in names), *last])
-    return _table([", ".join(swept_keys(outcomes)) or "job", *names, "true value", "verdict"], rows)
+    return _table(["job", *names, "true value", "verdict"], rows)
 
 
 def sweep_notes(outcomes: list[Outcome]) -> list[str]:

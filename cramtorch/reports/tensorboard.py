@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cramtorch.findings import Findings
 from cramtorch.reports import layout
-from cramtorch.reports.dashboard import dashboard_events
+from cramtorch.reports.dashboard import dashboard_events, is_verdict
 from cramtorch.reports.events import Curves, Point, curve_events, encode, read_curves, read_events, replace_events
 from cramtorch.reports.files import read_sweep
 from cramtorch.reports.hparams import hparams_events, is_hparams
@@ -85,12 +85,16 @@ class LiveBoard:
             stream.write(encode(curve_events(curves)))
 
     def _rewrite(self, before: float = math.inf) -> Path:
-        """Start a new file with the live curves of earlier batches. An earlier evaluation is out of date, and goes."""
+        """Start a new file that keeps what was drawn of earlier batches, an evaluation of them included."""
         drawn = read_curves(self._folder)
         drawn[layout.REWARD] |= self._overtaken_rewards
-        kept = _live_curves(drawn, before)
-        self._overtaken_rewards, self._last_reward_step = {}, max(kept[layout.REWARD], default=0)
-        self._file = replace_events(self._folder, [layout.layout_event(), *curve_events(kept)])
+        curves = _live_curves(drawn, before)
+        verdicts = [event for event in read_events(self._folder) if is_verdict(event) and event.step < before]
+        if verdicts:
+            curves = drawn | curves
+        self._overtaken_rewards, self._last_reward_step = {}, max(curves[layout.REWARD], default=0)
+        tags = [tag for tag, points in curves.items() if points or tag != layout.TRUTH]
+        self._file = replace_events(self._folder, [layout.layout_event(tags), *curve_events(curves), *verdicts])
         return self._file
 
 

@@ -1,0 +1,115 @@
+import math
+import os
+import shutil
+from dataclasses import replace
+
+import pytest
+
+from cramtorch.errors import CramError
+from cramtorch.findings import Estimate, Job
+from cramtorch.reports.files import write_findings, write_study, write_sweep
+from cramtorch.reports.html import write_report
+from tests.reports.examples import ODD_NAMES, SCRIPT, example_findings, example_study, write_example_sweep
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+QUIET = ["--disable-gpu", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
+
+
+def page_of(findings, folder):
+    write_findings(findings, folder)
+    return write_report(folder).read_text(encoding="utf-8")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
+    program = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if program is None:
+        pytest.skip("there is no Chromium or Chrome on PATH")
+    is_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=program, args=QUIET, chromium_sandbox=not is_root)
+
+
+@pytest.mark.parametrize("kind", ["run", "study", "sweep of runs", "sweep of studies"])
+def test_a_browser_shows_names_as_text_with_no_errors_and_no_requests(browser, tmp_path, kind):
+    if kind == "run":
+        write_findings(example_findings(arm_names=ODD_NAMES, name=SCRIPT), tmp_path)
+    elif kind == "study":
+        write_study(replace(example_study(), dataset={"name": SCRIPT}), tmp_path)
+    else:
+        write_example_sweep(tmp_path, studies=kind == "sweep of studies", name=SCRIPT)
+    address = write_report(tmp_path).as_uri()
+
+    page, complaints, requests = browser.new_page(viewport={"width": 390, "height": 800}), [], []
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, lambda complaint: complaints.append(complaint))
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(address)
+
+    assert (complaints, requests) == ([], [address])
+    assert page.locator("script").count() == 0
+    assert SCRIPT in page.inner_text("main")
+    assert "measured, not proved" in page.inner_text("main")
+    assert page.locator("svg").first.bounding_box()["height"] > 80
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    if kind == "run":
+        assert {*ODD_NAMES[:4], r"猫\x1b[2J"} <= set(page.locator("svg text").all_text_contents())
+    page.close()
+
+
+@pytest.mark.parametrize(("n_steps", "n_arms"), [(2, 2), (20_000, 5000)])
+def test_the_page_stays_small_at_any_size(tmp_path, n_steps, n_arms):
+    page = page_of(example_findings(n_steps, [f"arm {arm}" for arm in range(n_arms)]), tmp_path)
+    assert page.count("<svg") == 7
+    assert ("all others" in page) == (n_arms > 10)
+    assert len(page) < 250_000
+
+
+def test_a_fixed_policy_with_unknown_figures_still_has_a_page(tmp_path):
+    findings = example_findings(n_steps=4, truth=None)
+    found, unknown = findings.diagnostics, [None] * 4
+    diagnostics = replace(
+        found,
+        decay_exponent=None,
+        stability=replace(found.stability, policy_change=[0.0] * 3),
+        batches=replace(found.batches, mean_reward=unknown, floor=unknown, smallest_propensity=[0.0] * 4),
+    )
+    estimates = {"cram_stable": Estimate(1, math.inf, -math.inf, math.inf, 3), "cram": Estimate(1, 0, 1, 1, 3)}
+    page = page_of(replace(findings, estimates=estimates, diagnostics=diagnostics), tmp_path)
+    assert "The policy never changed." in page
+    assert "true value" not in page
+    assert ">nan" not in page
+
+
+def test_a_sweep_links_to_the_pages_that_its_jobs_have(tmp_path):
+    sweep = tmp_path / "sweep"
+    jobs = [Job("0_seed=0#", {"seed": 0}, None), Job("1_seed=1", {"seed": 1}, None)]
+    for job in jobs:
+        write_findings(example_findings(), sweep / job.folder)
+    (sweep / jobs[0].folder / "report.html").touch()
+    write_sweep(jobs, sweep)
+    page = write_report(sweep, tmp_path / "shared.html").read_text(encoding="utf-8")
+    assert '<a href="sweep/0_seed%3D0%23/report.html">seed=0</a>' in page
+    assert page.count("<a ") == 1
+
+
+def test_a_sweep_in_which_every_job_failed_says_why(tmp_path):
+    write_sweep([Job("0", {"seed": 0}, "out of memory")], tmp_path)
+    page = write_report(tmp_path).read_text(encoding="utf-8")
+    assert "0 of 1 job finished." in page
+    assert "out of memory" in page
+
+
+def test_a_folder_without_results_is_refused(tmp_path):
+    with pytest.raises(CramError, match=r"holds no result\.json"):
+        write_report(tmp_path)
+    with pytest.raises(CramError, match="is not a folder"):
+        write_report(tmp_path / "absent")
+
+
+def test_the_page_never_overwrites_a_file_of_another_kind(tmp_path):
+    path = write_study(example_study(), tmp_path)
+    with pytest.raises(CramError, match=r"ends in \.html"):
+        write_report(tmp_path, output=path)

@@ -1,0 +1,129 @@
+from dataclasses import replace
+
+import pytest
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+from tensorboard.plugin_util import markdown_to_safe_html
+from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
+
+from cramtorch.reports import layout
+from cramtorch.reports.tensorboard import LiveBoard, write_board, write_hparams
+from tests.reports.examples import example_findings, write_example_sweep
+
+
+def written(folder, tag):
+    """Every (step, value) in the folder's files, by TensorBoard's own reader, with no purging of repeats."""
+    events = [event for path in sorted(folder.iterdir()) for event in LegacyEventFileLoader(str(path)).Load()]
+    return [(event.step, value) for event in events for value in event.summary.value if value.tag == tag]
+
+
+def curve(folder, tag):
+    return [(step, pytest.approx(value.simple_value)) for step, value in written(folder, tag)]
+
+
+def steps_of(folder, tag):
+    return [step for step, _ in written(folder, tag)]
+
+
+def record(board, steps, reward=1.0):
+    for step in steps:
+        change = 0.5 if step > 1 else None
+        board.add_step(
+            step, mean_reward=reward, floor=0.01, smallest_propensity=None, policy_change=change, best_arm_changed=None
+        )
+    return board
+
+
+def test_curves_can_be_read_while_the_run_goes_on(tmp_path):
+    record(LiveBoard(tmp_path, delta=1), [1, 2, 3])
+    assert curve(tmp_path, layout.REWARD) == [(1, 1), (2, 1), (3, 1)]
+    assert curve(tmp_path, layout.CHANGE_TIMES_T) == [(1, 0.5), (2, 1)]
+    assert curve(tmp_path, layout.SCALED_CHANGE) == [(1, 0.5), (2, 2)]
+    assert curve(tmp_path, layout.SMALLEST_PROPENSITY) == []
+
+
+def test_a_resumed_run_replaces_the_steps_that_it_repeats(tmp_path):
+    record(LiveBoard(tmp_path), range(1, 6))
+    (file,) = tmp_path.iterdir()
+    file.write_bytes(file.read_bytes()[:-7])
+    record(LiveBoard(tmp_path), [3, 4], reward=2).close()
+    assert curve(tmp_path, layout.REWARD) == [(1, 1), (2, 1), (3, 2), (4, 2)]
+    assert steps_of(tmp_path, layout.CHANGE) == [1, 2, 3]
+
+
+def test_late_rewards_end_up_in_the_order_of_their_steps(tmp_path):
+    board = record(LiveBoard(tmp_path), range(1, 5), reward=None)
+    for step in (2, 4, 3):
+        board.add_reward(step, step / 10)
+    assert steps_of(tmp_path, layout.REWARD) == [2, 4]
+    board.close()
+    reopened = LiveBoard(tmp_path)
+    reopened.add_reward(1, 0.1)
+    reopened.close()
+    assert curve(tmp_path, layout.REWARD) == [(1, 0.1), (2, 0.2), (3, 0.3), (4, 0.4)]
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_evaluating_twice_draws_everything_once(tmp_path, live):
+    if live:
+        record(LiveBoard(tmp_path), range(1, 6)).close()
+    (tmp_path / "events.out.tfevents.1.users_own").touch()
+    write_board(example_findings(n_steps=5, value=0.1), tmp_path)
+    write_board(example_findings(n_steps=5), tmp_path)
+    assert steps_of(tmp_path, layout.REWARD) == [1, 2, 3, 4, 5]
+    assert curve(tmp_path, layout.CHANGE) == [(t, 0.5 / t**0.5) for t in range(1, 5)]
+    assert curve(tmp_path, layout.FINAL_BAND[1]) == [(0, 0.652), (4, 0.652)]
+    assert [sum(value.histo.bucket) for _, value in written(tmp_path, layout.WEIGHTS)] == [600]
+    assert (tmp_path / "events.out.tfevents.1.users_own").exists()
+
+
+def test_an_evaluation_in_the_middle_of_a_run_loses_nothing_and_stays(tmp_path):
+    board = record(LiveBoard(tmp_path), [1, 2, 3])
+    write_board(replace(example_findings(n_steps=3), diagnostics=None), tmp_path)
+    record(board, [4, 5]).close()
+    assert steps_of(tmp_path, layout.REWARD) == [1, 2, 3, 4, 5]
+    assert steps_of(tmp_path, layout.VERDICT) == [3]
+    assert steps_of(tmp_path, layout.VALUE_BAND[0]) == [0, 1, 2]
+
+    record(LiveBoard(tmp_path), [1])
+    assert steps_of(tmp_path, layout.VERDICT) == steps_of(tmp_path, layout.VALUE_BAND[0]) == []
+
+
+@pytest.mark.parametrize("truth", [0.7, None])
+def test_every_band_of_a_long_run_has_its_three_curves_on_the_same_steps(tmp_path, truth):
+    write_board(example_findings(n_steps=1200, truth=truth), tmp_path)
+    ((_, config),) = written(tmp_path, "custom_scalars__config__")
+    charts = Layout.FromString(config.tensor.string_val[0]).category[0].chart
+    bands = [series for chart in charts for series in chart.margin.series]
+    assert len(bands) == (4 if truth else 2)
+    for band in bands:
+        value, *ends = (steps_of(tmp_path, tag) for tag in dict.fromkeys([band.value, band.lower, band.upper]))
+        assert all(end == value for end in ends)
+        assert len(value) <= 1000 and value[-1] == 1199
+
+
+def test_names_in_the_verdict_are_not_markdown(tmp_path):
+    write_board(example_findings(arm_names=("![a](b.png) <img src=c> *d* `e`",)), tmp_path)
+    ((_, text),) = written(tmp_path, layout.VERDICT_TEXT)
+    html = markdown_to_safe_html(text.tensor.string_val[0])
+    assert html.count("<table>") == 3
+    assert not any(tag in html for tag in ("<img", "<a ", "<em>", "<code>"))
+
+
+@pytest.mark.parametrize(
+    ("studies", "metric", "expected"), [(False, "cram_stable", [0.5, 0.75]), (True, "cram_stable rmse", [0.03, 0.04])]
+)
+def test_every_job_of_a_sweep_has_the_same_keys_once(tmp_path, studies, metric, expected):
+    write_example_sweep(tmp_path, studies)
+    boards = [tmp_path / job / "tensorboard" for job in ("0_first", "1_second")]
+    record(LiveBoard(boards[0]), [1, 2])
+    write_hparams(tmp_path)
+    write_hparams(tmp_path)
+    settings = []
+    for board, value in zip(boards, expected, strict=True):
+        ((_, start),) = written(board, "_hparams_/session_start_info")
+        settings.append(HParamsPluginData.FromString(start.metadata.plugin_data.content).session_start_info.hparams)
+        assert curve(board, f"sweep/{metric}") == [(0, value)]
+    assert set(settings[0]) == set(settings[1]) >= {"algorithm", "seed", "scale"}
+    assert [(job["seed"].number_value, job["scale"].string_value) for job in settings] == [(0, "null"), (1, "0.5")]
+    assert steps_of(boards[0], layout.REWARD) == [1, 2]
