@@ -10,7 +10,7 @@ from torch import nn
 
 from cramtorch.errors import CramError
 from cramtorch.evaluation import notes, stored
-from cramtorch.evaluation.arrays import array_source
+from cramtorch.evaluation.arrays import evaluate_table
 from cramtorch.evaluation.modules import ModuleSource
 from cramtorch.evaluation.pipeline import choose_steps, measure
 from cramtorch.evaluation.settings import make_settings, resolve_device
@@ -87,7 +87,8 @@ def evaluate_arrays(
 
     Args:
         probs: rows × steps × arms. `probs[i][t][a]` is the probability that the policy learned after batch t + 1
-            gives arm a on row i's context. Or rows × steps, holding the chosen arm's probability alone.
+            gives arm a on row i's context. Or rows × steps, holding the chosen arm's probability alone, as cramR
+            takes it; that form gives `cram` and `cram_ipw` only.
         actions: (rows,) arms numbered from 0.
         rewards: (rows,) higher is better.
         batch_size: the rows of a step, or a list with each step's.
@@ -95,6 +96,5 @@ def evaluate_arrays(
         variance: "paper" or "realized".
         settings: as for `evaluate`.
     """
-    source = array_source(probs, actions, rewards, batch_size, reward_predictions)
     chosen = make_settings(settings | {"variance": variance})
-    return Result(**vars(summarise(source.log, measure(source, chosen), chosen)))
+    return Result(**vars(evaluate_table(probs, actions, rewards, batch_size, reward_predictions, chosen)))

@@ -67,6 +67,10 @@ def _call_hydra(module: str, config_name: str, arguments: list[str]) -> None:
 def launch(module: str, config_name: str, arguments: list[str]) -> None:
     """Run `cramtorch.cli.<module>.task(config, folder, verbose)`, once or for each job of a sweep."""
     parsed = parse(arguments)
+    # Hydra would add the key, and nothing would read it.
+    for key in (override.partition("=")[0] for override in parsed.overrides):
+        if re.fullmatch(r"\+(splitting\.)?\w+", key):
+            raise CramError(f"{key[1:]}: is not a key to add. Leave out the +, and add --cfg job to list the keys.")
     folder = _output_folder(module, parsed.values)
     resume = parsed.values.get("resume") is True
     if (folder / sweep.MARKER).exists() and not resume and module != "report":

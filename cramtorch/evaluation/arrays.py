@@ -1,5 +1,6 @@
-"""A log from probabilities that were worked out beforehand."""
+"""Evaluation from probabilities that were worked out beforehand."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,39 @@ from torch import Tensor
 from cramtorch import inputs
 from cramtorch.errors import CramError
 from cramtorch.estimators.log import Log
+from cramtorch.evaluation.pipeline import measure
+from cramtorch.evaluation.settings import Settings
 from cramtorch.evaluation.source import ArraySource
+from cramtorch.evaluation.summary import summarise
+from cramtorch.findings import Findings
+
+_CHOSEN_ARM_ESTIMATORS = ("cram", "cram_ipw")
 
 
-def array_source(probs: Any, actions: Any, rewards: Any, batch_size: Any, reward_predictions: Any) -> ArraySource:
+def evaluate_table(
+    probs: Any, actions: Any, rewards: Any, batch_size: Any, reward_predictions: Any, settings: Settings
+) -> Findings:
     table = inputs.as_tensor("probs", probs).cpu()
     if table.ndim not in (2, 3) or not table.numel():
         raise CramError(f"probs: has shape {tuple(table.shape)}, but should be rows × steps × arms, or rows × steps.")
+    if table.ndim == 3:
+        source = _source(table, actions, rewards, batch_size, reward_predictions)
+        return summarise(source.log, measure(source, settings), settings)
+
+    # With the chosen arm's probability alone, only what needs no other arm's can be computed.
+    if reward_predictions is not None or not {*(settings.estimators or ())} <= {*_CHOSEN_ARM_ESTIMATORS}:
+        raise CramError(
+            "probs: as rows × steps it gives cram without reward_predictions, and no other estimator. "
+            "Give every arm's probability, as rows × steps × arms."
+        )
+    arms = inputs.as_column("actions", actions, len(table))
+    source = _source(_chosen_or_not(table), torch.zeros_like(arms), rewards, batch_size, None)
+    estimators = settings.estimators or _CHOSEN_ARM_ESTIMATORS
+    settings = replace(settings, estimators=estimators, diagnostics=False, questions=False)
+    return replace(summarise(source.log, measure(source, settings), settings), n_arms=len(arms.unique()))
+
+
+def _source(table: Tensor, actions: Any, rewards: Any, batch_size: Any, reward_predictions: Any) -> ArraySource:
     n_rows = len(table)
     sizes = _batch_sizes(batch_size, n_rows)
     # π_T never acts, so its column may be left off.
@@ -25,12 +52,6 @@ def array_source(probs: Any, actions: Any, rewards: Any, batch_size: Any, reward
             f"rows into {len(sizes)} steps. probs[i][t] belongs to row i and the policy learned after batch t + 1."
         )
     rewards = inputs.as_rewards(rewards, n_rows)
-    if table.ndim == 2:
-        if reward_predictions is not None:
-            raise CramError(
-                "reward_predictions: AIPW needs every arm's probability. Give probs as rows × steps × arms."
-            )
-        table, actions = _chosen_or_not(table), torch.zeros_like(inputs.as_column("actions", actions, n_rows)).long()
     n_arms = table.shape[2]
     actions = inputs.as_actions(actions, n_rows, n_arms)
     inputs.check_probabilities("probs", table)

@@ -70,8 +70,10 @@ class ModuleSource(Source):
         logged = self.log.probabilities[..., rows, :]
         # Arms lie outermost in memory: torch reduces over a short last dimension slowly.
         tile = logged.new_empty(block.size, *logged.mT.shape).mT
-        autocast = torch.autocast("cuda" if tile.is_cuda else "cpu", self._precision, enabled=bool(self._precision))
-        with autocast:
+        # Autocast's cache would go on serving the weights of the checkpoint that was loaded before.
+        with torch.autocast(
+            "cuda" if tile.is_cuda else "cpu", self._precision, bool(self._precision), cache_enabled=False
+        ):
             while True:
                 try:
                     self._fill(tile, block, rows)

@@ -71,7 +71,7 @@ def measure(
     change = PolicyChange(log, steps) if settings.diagnostics else None
     # An arm that cannot be drawn biases the estimate, which is reported even with diagnostics off.
     weights = CramWeights(log, steps) if settings.diagnostics or _has_zeros(log) else None
-    tolerance = 1e-2 if settings.precision == "full" else 0.2
+    tolerance = 3e-3 if settings.precision == "full" else 5e-2
     agreement = Agreement(log, steps, tolerance) if source.is_reloaded else None
 
     accumulators: list[Accumulator | None] = [*crams.values(), stable, change, weights, agreement]

@@ -1,0 +1,144 @@
+import csv
+import json
+import subprocess
+import sys
+from importlib import resources
+from pathlib import Path
+
+import pytest
+
+from cramtorch.cli.main import main
+from tests.bandits import mlp, record
+
+QUICK = ["algorithm=linear_greedy", "dataset=synthetic", "steps=6", "batch_size=5"]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path[:])
+
+
+def in_a_new_process(*arguments):
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=400)
+
+
+def result(folder):
+    return json.loads(Path(folder, "result.json").read_text())
+
+
+def table(path):
+    return list(csv.DictReader(Path(path).read_text(encoding="utf-8-sig").splitlines()))
+
+
+def test_the_default_run_is_a_neural_bandit_on_digits_and_a_new_process_gives_its_estimates_again(capsys):
+    assert main(["run"]) == 0
+    (folder,) = Path("outputs").glob("*/*")
+    found = result(folder)
+    assert f"{found['estimates']['cram']['truth']:.3f}" in capsys.readouterr().out
+    assert {path.name for path in folder.iterdir()} == {"result.json", "store", "tensorboard", "report.html"}
+    assert (found["n_rows"], found["n_steps"], found["n_arms"]) == (2000, 100, 10)
+    assert found["dataset"].items() >= {"n_rows": 1797, "n_features": 64, "n_classes": 10}.items()
+    assert found["config"]["algorithm"]["name"] == "neural_greedy"
+    assert set(found["estimates"]["cram"]) == {"value", "std_error", "ci_low", "ci_high", "policy_step", "truth"}
+
+    again = in_a_new_process("-m", "cramtorch", "evaluate", f"store={folder}/store", "output_dir=again")
+    assert again.returncode == 0, again.stderr
+    assert result("again")["estimates"] == {name: pytest.approx(e, abs=1e-9) for name, e in found["estimates"].items()}
+
+
+@pytest.mark.parametrize("name", ["résultats (1), final", "007", "it's [new]"])
+def test_a_path_is_taken_as_it_is_typed(name):
+    assert main(["run", *QUICK, f"output_dir={name}"]) == 0
+    Path(name, "report.html").unlink()
+    assert main(["report", f"path={name}"]) == 0
+    assert Path(name, "report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["walk"], "'walk' is not a command"),
+        (["run", "steps"], "not of the form key=value"),
+        (["run", "algorithm=linear_gredy"], "Did you mean linear_greedy?"),
+        (["run", "stpes=3"], "stpes: is not a key"),
+        (["run", "+stpes=3"], "stpes: is not a key"),
+        (["run", "seed=1,2"], "Add -m"),
+        (["run", "steps=1"], "steps: is 1"),
+        (["run", "steps=ten"], "steps: is 'ten'"),
+        (["run", "steps=${nothing}"], "nothing"),
+        (["run", "clipping.floor=0.2"], "clipping.floor"),
+        (["run", "algorithm=linear_ucb", "algorithm.ridge=0"], "algorithm.ridge"),
+        (["run", "device=cuda:99"], "Use device=cpu"),
+        (["run", "splitting.weights=XY"], "splitting.weights"),
+        (["run", "resume=true"], "output_dir"),
+        (["run", "network=custom", "network.target=no.such"], "network.target: cannot import"),
+        (["study", "replications=1"], "replications: is 1"),
+        (["evaluate"], "store: give"),
+        (["evaluate", "store=nowhere"], "no such folder"),
+        (["report"], "path: give"),
+        (["report", "path=nowhere"], "nowhere"),
+    ],
+)
+def test_a_mistake_ends_in_one_line_and_leaves_nothing_behind(capsys, arguments, message):
+    assert main(arguments) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not [*Path().iterdir()]
+
+
+def test_a_users_own_store_is_evaluated_with_the_architecture_that_they_name():
+    record("store", mlp(), [5] * 4)
+    assert main(["evaluate", "store=store", "output_dir=out"]) == 1
+    assert (
+        main(["evaluate", "store=store", "policy=tests.bandits.mlp", "baseline=tests.bandits.mlp", "output_dir=out"])
+        == 0
+    )
+    lifts = result("out")["questions"]
+    assert lifts["lift_over_baseline"] == pytest.approx(lifts["lift_over_first"])
+
+
+def test_a_users_network_class_is_a_config_choice():
+    Path("my_nets.py").write_text("from torch import nn\ndef Body(width): return nn.Linear(3, width)")
+    network = ["network.target=my_nets.Body", "+network.kwargs.width=5"]
+    assert main(["run", *QUICK[1:], "network=custom", *network, "output_dir=out"]) == 0
+    assert main(["evaluate", "store=out/store", *network, "output_dir=again"]) == 0
+    assert result("again")["estimates"] == result("out")["estimates"]
+
+
+def test_a_failed_job_is_reported_and_loses_no_other(capsys):
+    sweep = ["run", "-m", *QUICK, "clipping.floor=0.9,0.01", "output_dir=sweep"]
+    assert main(sweep) == 1
+    assert "1 of 2 jobs failed" in capsys.readouterr().err
+    failed, finished = json.loads(Path("sweep/sweep.json").read_text())
+    assert "clipping.floor" in failed["error"]
+    assert finished == {"folder": "1_clipping.floor=0.01", "settings": {"clipping.floor": 0.01}, "error": None}
+    assert result("sweep/1_clipping.floor=0.01")["n_rows"] == 30
+    assert main(sweep) == 1
+    assert "a sweep is already there" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_a_launcher_gives_the_same_sweep_of_studies(launcher):
+    sweep = ["study", "-m", *QUICK, "replications=4", "seed=0,1"]
+    assert main([*sweep, "output_dir=plain"]) == 0
+    launched = in_a_new_process("-m", "cramtorch", *sweep, f"launcher={launcher}", "output_dir=launched")
+    assert launched.returncode == 0, launched.stderr
+    assert table("launched/sweep.csv") == table("plain/sweep.csv")
+    columns = ["estimator", "bias", "rmse", "coverage", "mean_std_error", "mean_truth", "replications"]
+    assert list(table("launched/1_seed=1/summary.csv")[0])[:7] == columns
+
+
+def test_help_lists_every_choice_and_loads_nothing_heavy():
+    code = "import sys; from cramtorch.cli.main import main; main(['--help']); print('torch' in sys.modules)"
+    shown = in_a_new_process("-c", code).stdout
+    assert shown.endswith("False\n")
+    for group in ("algorithm", "dataset"):
+        assert all(file.name[:-5] in shown for file in resources.files("cramtorch.conf").joinpath(group).iterdir())
+
+
+def test_the_library_loads_neither_lightning_hydra_nor_a_plotting_library():
+    code = "import sys; from cramtorch import evaluate, evaluate_arrays, Recorder, Result; print(*sys.modules)"
+    loaded = set(in_a_new_process("-c", code).stdout.split())
+    assert "torch" in loaded
+    assert not loaded & {"lightning", "hydra", "omegaconf", "matplotlib", "pandas", "sklearn", "tensorboard"}

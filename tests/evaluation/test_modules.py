@@ -1,0 +1,205 @@
+"""The evaluator, on users' modules, against the N×T×K array that a plain loop fills."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import cramtorch
+from cramtorch.estimators.log import Log
+from cramtorch.evaluation import modules, source
+from cramtorch.evaluation.pipeline import measure
+from cramtorch.evaluation.runner import Runner
+from cramtorch.evaluation.settings import Settings
+from cramtorch.store.reader import Store
+from tests.bandits import Predicting, Softmax, mlp, numbers, record
+
+SIZES = [6, 3, 9, 2] * 5
+
+
+class Tokens(nn.Module):
+    """Integer contexts, and an output layer that is tied to the embedding."""
+
+    def __init__(self):
+        super().__init__()
+        self.embedding, self.output = nn.Embedding(7, 5), nn.Linear(5, 7)
+        self.output.weight = self.embedding.weight
+
+    def forward(self, tokens):
+        return self.output(self.embedding(tokens).mean(1))[:, :3]
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.lstm = nn.LSTM(2, 3, batch_first=True)
+
+    def forward(self, contexts):
+        return self.lstm(contexts.view(-1, 2, 2))[0][:, -1]
+
+
+class Unruly(nn.Linear):
+    """Branches on its weights, which `vmap` cannot follow, and overwrites its input."""
+
+    def forward(self, contexts):
+        return super().forward(contexts.mul_(2)) * (2 if self.bias.sum().item() > 0 else 1)
+
+
+class Reshaping(nn.Module):
+    """Uses `view` and in-place operations on what its layers return, and a layer twice."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.twice = nn.Linear(4, 6), nn.Linear(6, 6, bias=False)
+
+    def forward(self, contexts):
+        hidden = self.twice(self.twice(self.first(contexts).relu_()))
+        return hidden.view(-1).view(-1, 3, 2).sum(-1)
+
+
+def frozen_backbone():
+    backbone = nn.Sequential(nn.Linear(4, 16), nn.Tanh()).requires_grad_(False)
+    return nn.Sequential(backbone, nn.Linear(16, 3))
+
+
+BODIES = {
+    "mlp": (lambda: mlp().body, None),
+    "dropout and batch norm": (
+        lambda: nn.Sequential(nn.Linear(4, 8), nn.BatchNorm1d(8), nn.Dropout(0.5), nn.GELU(), nn.Linear(8, 3)),
+        None,
+    ),
+    "tied weights": (Tokens, lambda n, generator: torch.randint(7, (n, 4), generator=generator)),
+    "images": (
+        lambda: nn.Sequential(nn.Conv2d(1, 2, 3), nn.Flatten(), nn.Linear(8, 3)),
+        lambda n, generator: torch.randn(n, 1, 4, 4, generator=generator),
+    ),
+    "frozen backbone": (frozen_backbone, None),
+    "all frozen": (lambda: nn.Linear(4, 3).requires_grad_(False), None),
+    "recurrent": (Recurrent, None),
+    "unruly": (lambda: Unruly(4, 3), None),
+    "reshaping": (Reshaping, None),
+}
+
+
+@pytest.mark.parametrize("name", BODIES)
+@pytest.mark.parametrize("tiny_tiles", [False, True])
+def test_a_store_gives_what_a_plain_loop_gives(tmp_path, monkeypatch, name, tiny_tiles):
+    torch.manual_seed(0)
+    make_body, make_contexts = BODIES[name]
+    arrays = record(tmp_path, Predicting(make_body()), SIZES, make_contexts)
+    expected = numbers(cramtorch.evaluate_arrays(**arrays))
+    if tiny_tiles:
+        monkeypatch.setitem(source.TILE_ENTRIES, "cpu", 600)
+        monkeypatch.setattr(modules, "CPU_CHUNK_BYTES", 2000)
+    result = cramtorch.evaluate(tmp_path, Predicting(make_body()))
+    assert {name: numbers(result)[name] for name in expected} == pytest.approx(expected, abs=1e-6)
+
+
+def test_evaluation_changes_neither_the_module_nor_the_random_state(tmp_path):
+    policy = Softmax(BODIES["dropout and batch norm"][0]())
+    record(tmp_path, policy, SIZES)
+    policy.train().body[1].eval()
+    state, random_state = {name: t.clone() for name, t in policy.state_dict().items()}, torch.get_rng_state()
+    cramtorch.evaluate(tmp_path, policy, baseline=policy)
+    assert all(torch.equal(tensor, state[name]) for name, tensor in policy.state_dict().items())
+    assert policy.training and not policy.body[1].training
+    assert torch.equal(torch.get_rng_state(), random_state)
+
+
+def test_without_predict_rewards_aipw_still_beats_ipw_on_rewards_with_an_offset(tmp_path):
+    policy, rng = mlp(Softmax), np.random.default_rng(0)
+    with cramtorch.Recorder(tmp_path, seed=0) as recorder:
+        for _ in range(20):
+            contexts = rng.normal(size=(20, 4))
+            recorder.act(policy, contexts)
+            recorder.observe(100 + contexts[:, 0])
+            policy.body[2].bias.data += torch.tensor([0.1, 0, 0])
+    estimates = cramtorch.evaluate(tmp_path, policy).estimates
+    assert estimates["cram"].std_error < estimates["cram_ipw"].std_error / 10
+
+
+def test_the_wrong_architecture_or_none_is_refused(tmp_path):
+    record(tmp_path, mlp(), SIZES)
+    with pytest.raises(cramtorch.CramError, match="Pass the architecture"):
+        cramtorch.evaluate(tmp_path)
+    with pytest.raises(cramtorch.CramError, match=r"body.0.bias is absent in this module"):
+        cramtorch.evaluate(tmp_path, Softmax(nn.Linear(4, 3)))
+    same_shapes = mlp()
+    same_shapes.body[1] = nn.Sigmoid()
+    with pytest.raises(cramtorch.CramError, match="differ from the logged probabilities"):
+        cramtorch.evaluate(tmp_path, same_shapes)
+
+
+def test_max_policies_runs_that_many_checkpoints_with_the_last_among_them(tmp_path):
+    arrays = record(tmp_path, mlp(), SIZES)
+    result = cramtorch.evaluate(tmp_path, mlp(), max_policies=5)
+    steps = result.value_curve.policy_steps
+    assert (len(steps), steps[0], steps[-1]) == (5, 1, 19)
+    starts, rows = np.cumsum([0, *SIZES]), np.arange(100)
+    chosen = arrays["probs"][rows, :, arrays["actions"]].double().numpy()
+    weighted = arrays["rewards"].numpy() / chosen[rows, np.repeat(np.arange(20), SIZES) - 1]
+    scores = [0 * weighted, *(chosen[:, step - 1] * weighted for step in steps)]
+    gains = [(scores[m + 1] - scores[m])[starts[step] :].mean() for m, step in enumerate(steps)]
+    assert result.estimates["cram_ipw"].value == pytest.approx(sum(gains), abs=1e-6)
+
+
+def test_a_store_larger_than_the_memory_allowed_is_streamed(tmp_path):
+    policy = Predicting(nn.Linear(4000, 3))
+    record(tmp_path, policy, SIZES, lambda n, generator: torch.randn(n, 4000, generator=generator) / 60)
+    assert not Store(tmp_path, 2**20).is_in_memory
+    assert numbers(cramtorch.evaluate(tmp_path, policy, memory_mb=1)) == numbers(cramtorch.evaluate(tmp_path, policy))
+
+
+def test_chunks_are_halved_until_they_fit_in_memory(tmp_path, monkeypatch):
+    record(tmp_path, mlp(), SIZES)
+    expected, call, load, refusals = (
+        numbers(cramtorch.evaluate(tmp_path, mlp())),
+        Runner.__call__,
+        Store.checkpoints,
+        [],
+    )
+
+    def small_device(self, block, contexts, available):
+        if len(contexts) > 30:
+            refusals.append("rows")
+            raise torch.OutOfMemoryError
+        return call(self, block, contexts, available)
+
+    def small_blocks(self, steps):
+        if len(steps) > 2:
+            refusals.append("checkpoints")
+            raise torch.OutOfMemoryError
+        return load(self, steps)
+
+    monkeypatch.setattr(Runner, "__call__", small_device)
+    monkeypatch.setattr(Store, "checkpoints", small_blocks)
+    assert numbers(cramtorch.evaluate(tmp_path, mlp())) == pytest.approx(expected, abs=1e-6)
+    assert set(refusals) == {"rows", "checkpoints"}
+
+
+def test_lower_precision_moves_the_estimate_a_little(tmp_path):
+    record(tmp_path, mlp(), SIZES)
+    full, low = (cramtorch.evaluate(tmp_path, mlp(), precision=p).estimates["cram"] for p in ("full", "bfloat16"))
+    assert 0 < abs(low.value - full.value) < 0.1 * full.std_error
+
+
+def test_the_evaluator_runs_on_the_meta_device(tmp_path):
+    """A meta tensor has no values, so reading one back or mixing it with a CPU tensor raises."""
+    record(tmp_path, mlp(), SIZES)
+    batches = (store := Store(tmp_path)).batches
+    columns = (batches.actions, batches.rewards, batches.probabilities, batches.predictions, batches.probabilities > 0)
+    log = Log(*(column.to("meta") for column in columns), batches.sizes, batches.sizes)
+    found = measure(modules.ModuleSource(log, mlp().to("meta").eval(), store, batches.contexts), Settings())
+    assert len(found.estimates) == 7
+    assert all(interval.value.is_meta for interval in (found.estimates | found.questions).values())
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("name", BODIES)
+def test_cuda_agrees_with_the_cpu(tmp_path, name):
+    make_body, make_contexts = BODIES[name]
+    record(tmp_path, Predicting(make_body()), SIZES, make_contexts)
+    on_cpu, on_gpu = (
+        cramtorch.evaluate(tmp_path, Predicting(make_body()), device=device) for device in ("cpu", "cuda")
+    )
+    assert numbers(on_gpu) == pytest.approx(numbers(on_cpu), abs=1e-3)

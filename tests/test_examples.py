@@ -1,0 +1,23 @@
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+
+SCRIPTS = Path(__file__).parents[1] / "scripts"
+
+
+@pytest.mark.parametrize(("name", "policy"), [("example_plain_loop.py", "policy"), ("example_lightning.py", "bandit")])
+def test_an_example_learns_and_its_estimates_are_near_the_truth(tmp_path, monkeypatch, name, policy):
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(SCRIPTS / name))
+    contexts = torch.randn(50000, 8)
+    truth = float(names[policy].eval()(contexts).detach().gather(1, contexts[:, :3].argmax(1, keepdim=True)).mean())
+    assert truth > 0.6
+    for estimator in ("cram", "cram_stable"):
+        estimate = names["result"].estimates[estimator]
+        assert abs(estimate.value - truth) < 4 * estimate.std_error < 0.25
+
+
+def test_the_plain_loop_is_short():
+    assert len((SCRIPTS / "example_plain_loop.py").read_text().splitlines()) < 30
