@@ -28,7 +28,7 @@ class Encoder(nn.Module):
         modules = []
         for seed in draws.seeds():
             with _seeded(seed, torch.device("cpu")):
-                modules.append(factory())
+                modules.append(_make(factory))
                 # Inside, since this is when a lazy module draws its weights.
                 self.width = _probe_width(modules[-1], context_shape)
         states = [dict(module.named_parameters()) | dict(module.named_buffers()) for module in modules]
@@ -103,6 +103,13 @@ def _seeded(seed: int, device: torch.device) -> Iterator[None]:
         if on_gpu:
             torch.cuda.default_generators[device.index].manual_seed(seed)
         yield
+
+
+def _make(factory: Callable[[], nn.Module]) -> nn.Module:
+    try:
+        return factory()
+    except TypeError as error:
+        raise CramError(f"network.target: it could not be made ({error}). Check network.kwargs.") from error
 
 
 def _probe_width(module: object, context_shape: tuple[int, ...]) -> int:

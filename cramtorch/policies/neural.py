@@ -23,6 +23,13 @@ class NeuralAlgorithm(Algorithm):
     gradient_steps: int = setting(8, at_least=1)
     replay_size: int = setting(64, at_least=1)
 
+    def __post_init__(self) -> None:
+        if self.learning_rate * self.weight_decay > 1:
+            raise CramError(
+                f"algorithm.weight_decay: at {self.weight_decay:g}, each step would shrink the weights past 0. "
+                f"Give at most {1 / self.learning_rate:g}, or lower algorithm.learning_rate."
+            )
+
     def build_model(self, blueprint: Blueprint) -> "NeuralModel":
         return NeuralModel(blueprint, self)
 

@@ -68,15 +68,7 @@ class Policy(nn.Module):
             contexts: (*leading, rows, *context_shape).
             actions, rewards: (*leading, rows).
         """
-        self._check_contexts(contexts)
-        rows = (*self.step.shape, contexts.shape[-len(self.context_shape) - 1])
-        shapes = {"contexts": contexts.shape[: -len(self.context_shape)], "actions": actions.shape}
-        for name, shape in {**shapes, "rewards": rewards.shape}.items():
-            if shape != rows or not rows[-1]:
-                raise CramError(
-                    f"{name}: its rows have the shape {tuple(shape)}, where {rows} is expected. "
-                    "Give one context, action and reward for each row, and at least one row."
-                )
+        self._check_batch(contexts, actions, rewards)
         self._learn(contexts, actions.long(), rewards.double(), draws)
         self.step += 1
         self.floor.copy_(self.clipping.floor_at(self.step))
@@ -101,6 +93,23 @@ class Policy(nn.Module):
 
     def _learn(self, contexts: Tensor, actions: Tensor, rewards: Tensor, draws: Draws) -> None:
         self.model.update(contexts, actions, rewards, draws)
+
+    def _check_batch(self, contexts: Tensor, actions: Tensor, rewards: Tensor) -> None:
+        self._check_contexts(contexts)
+        rows = contexts.shape[: -len(self.context_shape)]
+        expected = (*self.step.shape, rows[-1])
+        for name, shape in {"contexts": rows, "actions": actions.shape, "rewards": rewards.shape}.items():
+            if shape != expected or not rows[-1]:
+                raise CramError(
+                    f"{name}: its rows have the shape {tuple(shape)}, where {expected} is expected. "
+                    "Give one context, action and reward for each row, and at least one row."
+                )
+        unknown = (actions < 0) | (actions >= self.n_arms)
+        if not actions.is_meta and unknown.any():
+            raise CramError(
+                f"actions: row {unknown.nonzero()[0, -1]} holds {actions[unknown][0]}, but there are {self.n_arms} "
+                f"arms, numbered 0 to {self.n_arms - 1}. If yours start at 1, subtract 1."
+            )
 
     def _check_contexts(self, contexts: Tensor) -> None:
         rank = len(self.context_shape)

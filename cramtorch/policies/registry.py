@@ -12,8 +12,13 @@ from cramtorch.policies.linear_thompson import LinearThompson
 from cramtorch.policies.linear_ucb import LinearUCB
 from cramtorch.policies.networks import CNN, MLP, CustomNetwork, EncoderFactory
 from cramtorch.policies.neural import NeuralAlgorithm
+from cramtorch.policies.neural_ensemble import NeuralEnsemble
 from cramtorch.policies.neural_greedy import NeuralGreedy
+from cramtorch.policies.neural_linear import NeuralLinear
 from cramtorch.policies.neural_softmax import NeuralSoftmax
+from cramtorch.policies.neural_squarecb import NeuralSquareCB
+from cramtorch.policies.neural_thompson import NeuralThompson
+from cramtorch.policies.neural_ucb import NeuralUCB
 from cramtorch.policies.policy import Policy
 from cramtorch.policies.settings import Choice, Range, read_group, read_value, suggest
 from cramtorch.policies.stabilizers import Averaging, DecayingRate, Mixing, Stabilizer
@@ -29,6 +34,11 @@ ALGORITHMS: dict[str, type[Algorithm]] = _by_name(
     LinearThompson,
     NeuralGreedy,
     NeuralSoftmax,
+    NeuralSquareCB,
+    NeuralLinear,
+    NeuralUCB,
+    NeuralThompson,
+    NeuralEnsemble,
 )
 CLIPPINGS: dict[str, type[Clipping]] = _by_name(PowerClipping, Clipping)
 NETWORKS: dict[str, type[MLP]] = _by_name(MLP, CNN, CustomNetwork)

@@ -29,7 +29,8 @@ class Trainer:
 
     @functools.cached_property
     def _optimizer(self) -> Any:
-        return _fabric(self._device).setup_optimizers(self._adam)
+        # Fabric does not set up weights on the meta device, where they hold no values.
+        return self._adam if self._device.type == "meta" else _fabric(self._device).setup_optimizers(self._adam)
 
     def __getstate__(self) -> dict[str, Any]:
         # Fabric's wrapper does not survive a copy, and is made again on demand.

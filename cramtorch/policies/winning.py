@@ -10,17 +10,39 @@ log G is concave a step never overshoots, so no cell is heavy, however unequal t
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cramtorch.policies.rules import hide_unavailable, normalize_, tie_tolerance
 
-_NODES = 20
-# The grid starts this many standard deviations below some arm's mean, which leaves 0.0007 of G behind it.
-_START = 3.2
+
+class _Grid(NamedTuple):
+    n_nodes: int
+    skips_tails: bool
+
+
+# A row whose standard deviations are within this ratio has a smooth integrand, and needs a third of the work.
+_EVEN_RATIO = 8
+_EVEN_GRID, _UNEVEN_GRID = _Grid(16, skips_tails=False), _Grid(36, skips_tails=True)
+# The grid starts this many standard deviations below some arm's mean, which leaves 0.0003 of G behind it.
+_START = 3.4
 # Few enough that the working tensors stay in a CPU's cache; an accelerator wants larger launches.
 _CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**16, 2**23
+# On a CPU exp2 is several times faster than exp.
+_LOG2_E = math.log2(math.e)
+
+
+class _Node(NamedTuple):
+    """log F_a and s_a, (arms, rows); log G, its derivative, √G and G, (rows,)."""
+
+    log_cdfs: Tensor
+    shares: Tensor
+    log_total: Tensor
+    rate: Tensor
+    root: Tensor
+    total: Tensor
 
 
 def winning_probabilities(mean: Tensor, spread: Tensor, available: Tensor | None = None) -> Tensor:
@@ -30,15 +52,27 @@ def winning_probabilities(mean: Tensor, spread: Tensor, available: Tensor | None
         mean, spread: (..., arms, rows). A standard deviation may be 0; equal constants share evenly.
         available: (..., arms, rows) bool.
     """
-    spread = torch.maximum(spread, tie_tolerance(mean.dtype) * mean.abs())
+    spread = torch.maximum(spread, mean.abs().mul_(tie_tolerance(mean.dtype)))
     mean, spread = torch.broadcast_tensors(hide_unavailable(mean, available), spread)
     shape = mean.movedim(-2, 0).shape
     mean, spread = (tensor.movedim(-2, 0).reshape(shape[0], -1) for tensor in (mean, spread))
-    rows = max(1, (_CPU_ELEMENTS if mean.device.type == "cpu" else _ACCELERATOR_ELEMENTS) // shape[0])
-    result = torch.empty_like(mean, memory_format=torch.contiguous_format)
-    for out, means, spreads in zip(*(tensor.split(rows, 1) for tensor in (result, mean, spread)), strict=True):
-        normalize_(out.copy_(_integrate(*_standardize(means, spreads))))
-    return result.view(shape).movedim(0, -2)
+    wins = _in_chunks(mean, spread, _EVEN_GRID)
+    uneven = spread.amax(0) > _EVEN_RATIO * spread.amin(0)
+    if mean.device.type != "cpu":
+        # Picking the rows out would make the host wait for the device.
+        wins = torch.where(uneven, _in_chunks(mean, spread, _UNEVEN_GRID), wins)
+    elif uneven.any():
+        wins[:, uneven] = _in_chunks(mean[:, uneven], spread[:, uneven], _UNEVEN_GRID)
+    return wins.view(shape).movedim(0, -2)
+
+
+def _in_chunks(mean: Tensor, spread: Tensor, grid: _Grid) -> Tensor:
+    """Everything from here on is (arms, rows)."""
+    rows = max(1, (_CPU_ELEMENTS if mean.device.type == "cpu" else _ACCELERATOR_ELEMENTS) // len(mean))
+    wins = torch.empty_like(mean, memory_format=torch.contiguous_format)
+    for out, means, spreads in zip(*(tensor.split(rows, 1) for tensor in (wins, mean, spread)), strict=True):
+        normalize_(out.copy_(_integrate(*_standardize(means, spreads), grid)))
+    return wins
 
 
 def _standardize(mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,34 +88,44 @@ def _standardize(mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
     return offset.float(), slope.float()
 
 
-def _integrate(offset: Tensor, slope: Tensor) -> Tensor:
-    """(arms, rows). Each node costs O(arms)."""
+def _integrate(offset: Tensor, slope: Tensor, grid: _Grid) -> Tensor:
+    """Each node costs O(arms)."""
     density_scale = slope / math.sqrt(math.pi)
     position = torch.zeros_like(offset[0])
-    log_cdf, log_total, share, rate = _evaluate(offset, slope, density_scale, position)
-    root = (0.5 * log_total).exp_()
-    total = root.square()
-    wins = share * total
-    for remaining in range(_NODES, 0, -1):
-        # Even steps in √G give every cell the same bound on its error.
-        aim = root.mul_(1 - 1 / remaining).add_(1 / remaining).log_()
-        position.addcdiv_(aim.sub_(log_total, alpha=0.5).clamp_(min=0), rate, value=2)
-        next_log_cdf, next_log_total, next_share, rate = _evaluate(offset, slope, density_scale, position)
-        root = (0.5 * next_log_total).exp_()
-        next_total = root.square()
-        rise, log_rise = next_total - total, (next_log_total - log_total).clamp_(min=1e-6)
-        wins.addcmul_(log_cdf.sub_(next_log_cdf), rise / log_rise, value=-1)
-        wins.addcmul_(share.sub_(next_share), rise.mul_(log_rise.clamp_(max=3)), value=-1 / 12)
-        log_cdf, log_total, share, total = next_log_cdf, next_log_total, next_share, next_total
+    node = _evaluate(offset, slope, density_scale, position)
+    wins = node.shares * node.total
+    for remaining in range(grid.n_nodes, 0, -1):
+        # Even steps in √G give every cell the same bound on its error. A step that skips tails must aim below G = 1.
+        stride = 1 / (remaining + 0.1 * grid.skips_tails)
+        wanted = node.root.reciprocal_().sub_(1).mul_(stride).log1p_().mul_(2)
+        position.addcdiv_(_lengthen(node, wanted) if grid.skips_tails else wanted, node.rate)
+        last, node = node, _evaluate(offset, slope, density_scale, position)
+        rise, log_rise = node.total - last.total, (node.log_total - last.log_total).clamp_(min=1e-6)
+        wins.addcmul_(last.log_cdfs.sub_(node.log_cdfs), rise / log_rise, value=-1)
+        wins.addcmul_(last.shares.sub_(node.shares), rise.mul_(log_rise.clamp_(max=3)), value=-1 / 12)
     # The last cell reaches to infinity, where every log F is 0.
-    return wins.addcmul_(log_cdf, (1 - total) / log_total.clamp_(max=-1e-6)).clamp_(min=0)
+    return wins.addcmul_(node.log_cdfs, (1 - node.total) / node.log_total.clamp_(max=-1e-6)).clamp_(min=0)
 
 
-def _evaluate(offset: Tensor, slope: Tensor, density_scale: Tensor, position: Tensor) -> tuple[Tensor, ...]:
-    """log F_a, log G, s_a and (log G)′ at one node."""
+def _lengthen(node: _Node, log_rise: Tensor) -> Tensor:
+    """How far the tangent of log G can rise before log G itself may have risen by `log_rise`.
+
+    No log F_a rises faster than its tangent, nor beyond 0. Counting on the second lets one step leave a narrow arm's
+    tail, where plain Newton steps would crawl.
+    """
+    tangent_rises = node.shares * -log_rise
+    unspent = torch.ge(tangent_rises, node.log_cdfs, out=torch.empty_like(tangent_rises))
+    missing = tangent_rises.clamp_(min=node.log_cdfs).sum(0).add_(log_rise).clamp_(min=0)
+    unspent_share = unspent.mul_(node.shares).sum(0).clamp_(min=1e-20)
+    return missing.div_(unspent_share).add_(log_rise)
+
+
+def _evaluate(offset: Tensor, slope: Tensor, density_scale: Tensor, position: Tensor) -> _Node:
     # Further out the density is as good as 0, and would become a denormal number, which is slow.
     argument = torch.addcmul(offset, slope, position).clamp_(max=7)
-    cdf = argument.erf().add_(1).mul_(0.5)
-    rates = argument.mul_(argument).neg_().exp_().mul_(density_scale).div_(cdf)
-    log_cdf, rate = cdf.log_(), rates.sum(0)
-    return log_cdf, log_cdf.sum(0), rates.div_(rate), rate
+    tails = argument.erf().sub_(1).mul_(0.5)
+    log_cdfs = tails.log1p()
+    rates = argument.mul_(argument).mul_(-_LOG2_E).exp2_().mul_(density_scale).div_(tails.add_(1))
+    log_total, rate = log_cdfs.sum(0), rates.sum(0)
+    root = (log_total * (_LOG2_E / 2)).exp2_()
+    return _Node(log_cdfs, rates.div_(rate), log_total, rate, root, root * root)
