@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event
@@ -32,7 +32,7 @@ def dashboard_events(findings: Findings, live: Curves) -> list[Event]:
         if steps := sorted(points):
             thinned[tag] = {steps[index]: points[steps[index]] for index in spaced(len(steps), _POINTS)}
 
-    values = [_card(findings), plugin_value(layout.VERDICT_TEXT, "text", _markdown(findings).encode())]
+    values = [*_pictures(findings), plugin_value(layout.VERDICT_TEXT, "text", _markdown(findings).encode())]
     if findings.diagnostics:
         values.append(_histogram(findings.diagnostics.weights))
     return [layout.layout_event(thinned), *curve_events(thinned), summary_event(*values, step=findings.n_steps)]
@@ -72,14 +72,18 @@ def _series(findings: Findings) -> dict[str, tuple[Sequence[int], Sequence[float
     return series
 
 
-def _card(findings: Findings) -> Summary.Value:
+def _pictures(findings: Findings) -> Iterator[Summary.Value]:
+    """The tab that TensorBoard opens on shows no text, and its histograms hide the rare weights that matter."""
     # Imported here, so that live curves never wait for matplotlib.
-    from cramtorch.reports.figures import verdict_card
+    from cramtorch.reports import cards
 
-    picture = verdict_card(findings)
-    width, height = (int(side * _CARD_DPI) for side in picture.get_size_inches())
-    image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=picture.png(_CARD_DPI))
-    return Summary.Value(tag=layout.VERDICT, image=image)
+    pictures = {layout.VERDICT: cards.verdict_card(findings)}
+    if findings.diagnostics:
+        pictures[layout.WEIGHTS_PICTURE] = cards.weights_card(findings.diagnostics.weights)
+    for tag, picture in pictures.items():
+        width, height = (round(side * _CARD_DPI) for side in picture.get_size_inches())
+        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=picture.png(_CARD_DPI))
+        yield Summary.Value(tag=tag, image=image)
 
 
 def _histogram(weights: WeightHistogram) -> Summary.Value:
@@ -107,7 +111,7 @@ def _markdown(findings: Findings) -> str:
     if findings.questions:
         blocks.append(_markdown_table(tables.questions_table(findings)))
     if diagnostics:
-        blocks.append(_markdown_table(tables.diagnostics_table(diagnostics, findings.n_rows)))
+        blocks.append(_markdown_table(tables.diagnostics_table(diagnostics)))
     return "\n\n".join(blocks)
 
 

@@ -1,6 +1,5 @@
-"""Whole figures, for the page, a notebook and TensorBoard. Sizes are in inches."""
+"""Whole figures, for the page and for a notebook. Sizes are in inches."""
 
-import textwrap
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -8,15 +7,14 @@ from matplotlib.axes import Axes
 
 from cramtorch.findings import BatchCurve, EstimatorSummary, Findings, StudyFindings
 from cramtorch.reports import history, intervals, wording
-from cramtorch.reports.canvas import INK, MUTED, ORANGE, Picture, colour_of, house_style, literal
+from cramtorch.reports.canvas import INK, Picture, house_style, literal
 from cramtorch.reports.files import Outcome
-from cramtorch.reports.tables import estimates_table, job_label, sweep_estimators
+from cramtorch.reports.sweeps import job_label, sweep_estimators
 
 Drawn = TypeVar("Drawn")
 
 _FULL, _HALF = 9.0, 4.4
 _ABOVE, _BELOW = 0.3, 0.5
-_VERDICT_COLOURS = {"stable": "#1e7a4c", "borderline": "#a36a00", "unstable": "#b5392f"}
 
 
 def _single(width: float, height: float, left: float, right: float = 0.2) -> tuple[Picture, Axes]:
@@ -40,7 +38,8 @@ def estimators_chart(findings: Findings) -> Picture:
 
 @house_style()
 def arms_chart(batches: BatchCurve) -> Picture:
-    picture, axes = _single(_FULL, 2.1, left=0.65, right=2.2)
+    longest = max(map(len, ["all others", *batches.arm_shares]))
+    picture, axes = _single(_FULL, 2.1, left=0.65, right=0.45 + 0.07 * min(longest, 26))
     history.draw_arms(axes, batches)
     return picture
 
@@ -69,33 +68,6 @@ def overview(findings: Findings) -> Picture:
 
 
 @house_style()
-def verdict_card(findings: Findings) -> Picture:
-    """The answer in large type, the shape of a card on the tab that TensorBoard opens on, which shows no text."""
-    picture = Picture((4, 2.05))
-
-    def write(left: float, line: float, text: str, colour: str = INK, bold: bool = False) -> None:
-        weight = "bold" if bold else "normal"
-        picture.text(left, 0.91 - 0.092 * line, literal(text, 70), color=colour, fontsize=9.5, fontweight=weight)
-
-    table = estimates_table(findings)
-    names = wording.leading(findings.estimates)
-    for line, (name, value, interval, *_) in enumerate(table.rows[: len(names)]):
-        write(0.01, line, name, colour_of(name), bold=True)
-        write(0.28, line, f"{value}  {interval}", bold=line == 0)
-    if (headline := findings.estimates[names[0]]).truth is not None:
-        write(0.01, len(names), "true value", MUTED)
-        write(0.28, len(names), wording.number_format([headline.std_error])(headline.truth))
-    if diagnostics := findings.diagnostics:
-        write(0.01, 3.5, wording.VERDICT + diagnostics.verdict, _VERDICT_COLOURS.get(diagnostics.verdict, INK), True)
-        explanation = textwrap.wrap(diagnostics.explanation, 54, max_lines=5, placeholder=" … (see the Text tab)")
-        for line, text in enumerate(explanation):
-            write(0.01, 4.6 + line, text)
-    if findings.warnings:
-        write(0.01, 9.6, f"{wording.count(len(findings.warnings), 'warning')} in the Text tab", ORANGE)
-    return picture
-
-
-@house_style()
 def study_chart(study: StudyFindings) -> Picture:
     summaries = {row.estimator: row for row in study.summary}
     names = wording.in_order(summaries)
@@ -119,13 +91,13 @@ def sweep_chart(outcomes: list[Outcome]) -> Picture:
         rows.sort(key=lambda row: row[0])
         return _errors_chart(labels, rows, {"rmse": [], "coverage": levels}, legend=True)
     picture, axes = _single(_FULL, 0.46 * len(labels) + 0.1, left=_label_room(labels))
-    intervals.name_rows(axes, labels, 40)
+    intervals.name_rows(axes, labels)
     intervals.draw_estimates(axes, runs, legend=True)
     return picture
 
 
 def _label_room(labels: list[str]) -> float:
-    return 0.25 + 0.072 * min(40, max(map(len, labels)))
+    return 0.25 + 0.072 * min(intervals.LABEL_WIDTH, max(map(len, labels)))
 
 
 def _errors_chart(
@@ -136,7 +108,7 @@ def _errors_chart(
     picture, stride = Picture((_FULL, _ABOVE + height + _BELOW)), (_FULL - left + 0.2) / len(ideals)
     for index, (figure, values) in enumerate(ideals.items()):
         axes = picture.panel(left + index * stride, _ABOVE, stride - 0.45, height)
-        intervals.name_rows(axes, labels if index == 0 else [""] * len(labels), 40)
+        intervals.name_rows(axes, labels if index == 0 else [""] * len(labels))
         for value in set(values):
             axes.axvline(value, color=INK, linewidth=1, linestyle="--")
         intervals.draw_errors(axes, figure, rows, legend=legend and index == 0)

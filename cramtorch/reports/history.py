@@ -107,7 +107,7 @@ def draw_weights(axes: Axes, weights: WeightHistogram) -> None:
     counts = numbers(weights.counts)[bins]
     axes.bar(bins - 0.5, counts, width=0.88, color=ORANGE, alpha=0.75, log=True, label="rows")
     edges = [index for index in range(bins[0] - 1, bins[-1] + 1) if 0 <= index < len(weights.edges)]
-    stride, one = -(-len(edges) // 9), int(np.searchsorted(weights.edges, 0))
+    stride, one = -(-len(edges) // 9), int(np.searchsorted(weights.edges, 1))
     edges = [index for index in edges if (index - one) % stride == 0]
     axes.set_xticks(edges, [f"{weights.edges[index]:,g}".replace(",000", "k").replace("-", "−") for index in edges])
     axes.set(xlabel="importance weight", ylim=(0.6, max(10, 1.5 * counts.max())))

@@ -7,7 +7,7 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import metadata, summary_v2
 
-from cramtorch.reports import tables, wording
+from cramtorch.reports import sweeps, wording
 from cramtorch.reports.events import summary_event
 from cramtorch.reports.files import Outcome
 
@@ -18,12 +18,12 @@ def hparams_events(outcomes: list[Outcome]) -> list[list[Event]]:
     """The events of each of these finished jobs."""
     columns = {
         wording.printable(key): _column([outcome.job.settings.get(key) for outcome in outcomes])
-        for key in tables.swept_keys(outcomes)
+        for key in sweeps.swept_keys(outcomes)
     } or {"job": _column([outcome.job.folder for outcome in outcomes])}
     if any(outcome.run and outcome.run.diagnostics for outcome in outcomes):
         found = [outcome.run.diagnostics if outcome.run else None for outcome in outcomes]
         columns["verdict"] = _column([diagnostics.verdict if diagnostics else "none" for diagnostics in found])
-    estimators = tables.sweep_estimators(outcomes)
+    estimators = sweeps.sweep_estimators(outcomes)
     metrics = [_metrics(outcome, estimators) for outcome in outcomes]
     names = dict.fromkeys(name for figures in metrics for name in figures)
     experiment = summary_v2.hparams_config_pb(

@@ -11,7 +11,7 @@ from markupsafe import Markup
 
 from cramtorch.errors import CramError
 from cramtorch.findings import Findings, StudyFindings
-from cramtorch.reports import files, tables, wording
+from cramtorch.reports import files, sweeps, tables, wording
 from cramtorch.reports.files import Outcome
 from cramtorch.reports.records import write_atomically
 
@@ -103,5 +103,5 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(tables=tables, wording=wording)
+    environment.globals.update(sweeps=sweeps, tables=tables, wording=wording)
     return environment

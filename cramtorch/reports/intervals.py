@@ -1,7 +1,8 @@
 """Intervals side by side: the estimators of a run, the errors of a study, the jobs of a sweep."""
 
 import math
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from matplotlib.axes import Axes
@@ -13,6 +14,7 @@ from cramtorch.reports.wording import in_order, number_format, percent
 
 # An interval this many times wider than the narrowest of its run does not get to set the scale.
 _TOO_WIDE = 6
+LABEL_WIDTH = 40
 
 
 @dataclass(frozen=True)
@@ -26,8 +28,10 @@ class Mark:
     high: float
 
 
-def name_rows(axes: Axes, labels: Sequence[str], width: int = 20) -> None:
-    axes.set_yticks(range(len(labels)), [literal(label, width) for label in labels], color=INK)
+def name_rows(axes: Axes, labels: Sequence[str]) -> None:
+    wrapped = [textwrap.wrap(label, LABEL_WIDTH, max_lines=3, placeholder="…") for label in labels]
+    texts = ["\n".join(literal(line, LABEL_WIDTH) for line in lines) for lines in wrapped]
+    axes.set_yticks(range(len(labels)), texts, color=INK, linespacing=1)
     axes.set_ylim(len(labels) - 0.4, -0.6)
 
 
@@ -55,28 +59,14 @@ def draw_estimates(axes: Axes, runs: Sequence[tuple[Findings, dict[str, float]]]
             scale += [estimate.ci_low, estimate.ci_high] if width <= _TOO_WIDE * narrowest else []
             truths += [] if estimate.truth is None else [(estimate.truth, rows[name])]
     scale = [end for end in scale + [truth for truth, _ in truths] if math.isfinite(end)] or [0]
-    margin = 0.15 * (max(scale) - min(scale)) or 0.1 * abs(scale[0]) or 0.1
-    left, right = axes.set_xlim(min(scale) - margin, max(scale) + margin)
+    everything = scale + [end for mark in marks for end in (mark.low, mark.high) if math.isfinite(end)]
+    if max(everything) - min(everything) <= 2 * (max(scale) - min(scale)):
+        scale = everything
+    margin = (0.05 if scale is everything else 0.15) * (max(scale) - min(scale)) or 0.1 * abs(scale[0]) or 0.1
+    axes.set_xlim(min(scale) - margin, max(scale) + margin)
     _draw_marks(axes, marks, legend)
 
-    number = number_format(errors)
-    for mark in marks:
-        for end, edge, side in ((mark.low, left, -1), (mark.high, right, 1)):
-            if side * (end - edge) > 0:
-                colour = colour_of(mark.estimator)
-                axes.plot(edge, mark.row, "<" if side < 0 else ">", color=colour, markersize=5, clip_on=False)
-                text = f"to {number(end)}"
-                if side * (mark.value - edge) > 0:
-                    text = f"estimate {number(mark.value)}, {text}"
-                axes.annotate(
-                    text,
-                    (edge, mark.row),
-                    (-5 * side, -9.5 if legend else 3.5),
-                    textcoords="offset points",
-                    ha="left" if side < 0 else "right",
-                    color=colour,
-                    fontsize=7.5,
-                )
+    _mark_overruns(axes, marks, number_format(errors), below=legend)
     if truths:
         axes.plot(*zip(*truths, strict=True), "|", color=INK, markersize=11, markeredgewidth=1.6, label="true value")
     axes.set_xlabel("mean reward")
@@ -100,6 +90,21 @@ def draw_errors(axes: Axes, figure: str, rows: Sequence[tuple[float, EstimatorSu
         axes.set(xscale="log", xlabel="RMSE (log scale)")
         plain_log_ticks(axes.xaxis)
     legend_above(axes)
+
+
+def _mark_overruns(axes: Axes, marks: Sequence[Mark], number: Callable[[float], str], below: bool) -> None:
+    """An arrow where an interval leaves the axes, labelled with its end, and with its estimate if that is out too."""
+    left, right = axes.get_xlim()
+    for mark in marks:
+        colour = colour_of(mark.estimator)
+        for end, edge, side, arrow, align in ((mark.low, left, -1, "<", "left"), (mark.high, right, 1, ">", "right")):
+            if side * (end - edge) > 0:
+                text = f"to {number(end)}"
+                if side * (mark.value - edge) > 0:
+                    text = f"estimate {number(mark.value)}, {text}"
+                place, offset = (edge, mark.row), (-5 * side, -9.5 if below else 3.5)
+                axes.plot(*place, arrow, color=colour, markersize=5, clip_on=False)
+                axes.annotate(text, place, offset, textcoords="offset points", ha=align, color=colour, fontsize=7.5)
 
 
 def _draw_marks(axes: Axes, marks: Sequence[Mark], legend: bool) -> None:

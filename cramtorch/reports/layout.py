@@ -10,17 +10,19 @@ from cramtorch.reports.events import plugin_value, summary_event
 
 VERDICT = "1_answer/verdict"
 VERDICT_TEXT = "verdict"
-WEIGHTS = "1_answer/weights_signed_log10"
+WEIGHTS_PICTURE = "1_answer/weights"
 
 CHANGE = "2_stability/Q_t"
 CHANGE_TIMES_T = "2_stability/Q_t_times_t"
-SCALED_CHANGE = "2_stability/Q_t_times_t^(1+delta)"
+# The Custom Scalars tab draws nothing for a tag with parentheses.
+SCALED_CHANGE = "2_stability/Q_t_times_t_power_1_plus_delta"
 BEST_ARM_CHANGED = "2_stability/best_arm_changed"
 
 REWARD = "3_batches/mean_reward"
 FLOOR = "3_batches/floor"
 SMALLEST_PROPENSITY = "3_batches/smallest_propensity"
 VARIANCE_SHARE = "3_batches/variance_share"
+WEIGHTS = "3_batches/weights_signed_log10"
 
 VALUE_BAND = ("4_value/cram", "4_value/cram_low", "4_value/cram_high")
 TRUTH = "4_value/truth"
@@ -36,17 +38,21 @@ def layout_event(tags: Collection[str]) -> Event:
     No title names a result, since TensorBoard merges the layouts of all the runs that it shows.
     """
     value = [
-        *_band("Final estimate and interval", FINAL_BAND, FINAL_TRUTH, tags),
+        *_band("Headline estimate of the final policy", FINAL_BAND, FINAL_TRUTH, tags),
         *_band("Published cram by step", VALUE_BAND, TRUTH, tags),
     ]
     stability = [
         *_lines("Q_t, and the rate needed (smooth line)", [CHANGE, NEEDED_CHANGE], tags),
-        *_lines("t^(1+δ)·Q_t, which should fall", [SCALED_CHANGE], tags),
         *_lines("Smallest propensity, and the floor", [SMALLEST_PROPENSITY, FLOOR], tags),
     ]
+    details = [
+        *_lines("t^(1+δ)·Q_t, which should fall", [SCALED_CHANGE], tags),
+        *_lines("Contexts whose best arm changed", [BEST_ARM_CHANGED], tags),
+    ]
     groups = {
-        "Can I trust this estimate? A line without a band is the true value.": value,
+        "Can I trust this estimate? A line off a band's centre is the true value.": value,
         "Did the policy settle, and keep exploring?": stability,
+        "More on stability": details,
     }
     categories = [layout_pb2.Category(title=title, chart=charts) for title, charts in groups.items() if charts]
     content = layout_pb2.Layout(category=categories).SerializeToString()

@@ -97,7 +97,7 @@ def describe_dataset(summary: Mapping[str, Any]) -> str:
     sentence = f"{summary.get('name', 'Data')}: " + ", ".join(["simulated"] * (summary.get("n_rows") is None) + sizes)
     if summary.get("label") is not None:
         sentence += f" from the column '{summary['label']}'"
-    if names := summary.get("arm_names"):
+    if (names := summary.get("arm_names")) and isinstance(names, list | tuple):
         more = f" and {len(names) - _ARMS_NAMED:,} more" if len(names) > _ARMS_NAMED else ""
         sentence += f" ({', '.join(shorten(str(name), 30) for name in names[:_ARMS_NAMED])}{more})"
     return sentence

@@ -95,11 +95,11 @@ def test_a_sweep_links_to_the_pages_that_its_jobs_have(tmp_path):
     assert page.count("<a ") == 1
 
 
-def test_a_sweep_in_which_every_job_failed_says_why(tmp_path):
-    write_sweep([Job("0", {"seed": 0}, "out of memory")], tmp_path)
+def test_a_sweep_in_which_every_job_failed_says_why_once(tmp_path):
+    write_sweep([Job(str(seed), {"seed": seed}, "out of memory") for seed in (0, 1)], tmp_path)
     page = write_report(tmp_path).read_text(encoding="utf-8")
-    assert "0 of 1 job finished." in page
-    assert "out of memory" in page
+    assert "0 of 2 jobs finished." in page
+    assert page.count("out of memory") == 1
 
 
 def test_a_folder_without_results_is_refused(tmp_path):

@@ -56,6 +56,14 @@ def test_a_far_wider_interval_does_not_set_the_scale(result):
     assert [text.get_text() for text in axes.texts] == ["to -0.300", "estimate 0.900, to 2.100"]
 
 
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e12])
+def test_a_truth_far_from_every_interval_is_in_sight_at_any_scale(scale):
+    estimates = {"cram_stable": estimate(scale, scale / 100, 1, 2 * scale), "cram": estimate(0, 9 * scale, 1, None)}
+    (axes,) = Result(4, 2, 2, 0.95, estimates).plot().axes
+    left, right = axes.get_xlim()
+    assert 0.5 * scale < left < 0.98 * scale and 2 * scale < right < 2.5 * scale
+
+
 def test_estimates_alone_are_enough_for_every_view(tmp_path):
     bare = Result(**vars(Findings(4, 2, 2, 0.9, {"cram_ipw": estimate(0.5, 0.1, 1, None)})))
     assert "between 0.30 and 0.70 with 90% confidence (cram_ipw)" in repr(bare)

@@ -59,7 +59,7 @@ def test_a_sweep_shows_finished_and_failed_jobs(tmp_path, printed):
     lines = printed()
     assert lines[1].startswith("2 of 3 jobs finished. The highest cram_stable is 0.750 ([/], seed=1")
     assert "linear_greedy, seed=0 0.500 ±0.060 0.900 ±1.200 0.700 unstable" in lines
-    assert lines[-2:] == ["Failed: 2_third", "[/]: out of memory"]
+    assert lines[-3:] == ["Failed: 2_third", "[/]: out of memory", ""]
 
 
 def test_a_stream_without_unicode_still_gets_the_table(monkeypatch):
