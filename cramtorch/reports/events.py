@@ -1,6 +1,6 @@
 """TensorBoard's event files, written without a background thread and replaced as a whole.
 
-A folder holds one file of ours at a time. Each new file repeats whatever is to be kept, so no curve is drawn twice.
+Only the newest of our files in a folder has contents. It repeats whatever is to be kept, so no curve is drawn twice.
 """
 
 import io
@@ -62,7 +62,7 @@ def encode(events: Iterable[Event]) -> bytes:
 
 
 def replace_events(folder: Path, events: Iterable[Event]) -> Path:
-    """Write a new file and delete our earlier ones. Files of other writers stay."""
+    """Write a new file and empty our earlier ones. Files of other writers stay."""
     earlier = _our_files(folder)
     # A running server remembers how far it has read each name, and takes names in order: never reuse one.
     seconds, nanoseconds = divmod(time.time_ns(), 10**9)
@@ -73,8 +73,13 @@ def replace_events(folder: Path, events: Iterable[Event]) -> Path:
     ]
     write_atomically(path, encode([*opening, *events]))
     for file in set(earlier) - {path}:
-        file.unlink(missing_ok=True)
+        # Not deleted: a server without the fast loader never gets past a file that vanished while it was reading it.
+        file.write_bytes(b"")
     return path
+
+
+def is_current(file: Path) -> bool:
+    return file.is_file() and file.stat().st_size > 0
 
 
 def read_events(folder: Path) -> Iterator[Event]:
@@ -105,4 +110,4 @@ def read_curves(folder: Path) -> Curves:
 
 
 def _our_files(folder: Path) -> list[Path]:
-    return sorted(folder.glob("events.out.tfevents.*.cramtorch"))
+    return sorted(filter(is_current, folder.glob("events.out.tfevents.*.cramtorch")))

@@ -42,7 +42,7 @@ def layout_event(tags: Collection[str]) -> Event:
         *_band("Published cram by step", VALUE_BAND, TRUTH, tags),
     ]
     stability = [
-        *_lines("Q_t, and the rate needed (smooth line)", [CHANGE, NEEDED_CHANGE], tags),
+        *_lines("Q_t, and the smooth rate it needs", [CHANGE, NEEDED_CHANGE], tags),
         *_lines("Smallest propensity, and the floor", [SMALLEST_PROPENSITY, FLOOR], tags),
     ]
     details = [

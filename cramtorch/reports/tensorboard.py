@@ -5,9 +5,9 @@ import time
 from pathlib import Path
 
 from cramtorch.findings import Findings
-from cramtorch.reports import layout
+from cramtorch.reports import events, layout
 from cramtorch.reports.dashboard import dashboard_events, is_verdict
-from cramtorch.reports.events import Curves, Point, curve_events, encode, read_curves, read_events, replace_events
+from cramtorch.reports.events import Curves, Point
 from cramtorch.reports.files import read_sweep
 from cramtorch.reports.hparams import hparams_events, is_hparams
 
@@ -80,36 +80,38 @@ class LiveBoard:
         now = time.time()
         curves = {tag: {step - _LAGS[tag]: Point(float(v), now)} for tag, v in values.items() if v is not None}
         # An evaluation in the middle of the run replaces the file.
-        file = self._file if self._file and self._file.exists() else self._rewrite()
+        file = self._file if self._file and events.is_current(self._file) else self._rewrite()
         with file.open("ab") as stream:
-            stream.write(encode(curve_events(curves)))
+            stream.write(events.encode(events.curve_events(curves)))
 
     def _rewrite(self, before: float = math.inf) -> Path:
         """Start a new file that keeps what was drawn of earlier batches, an evaluation of them included."""
-        drawn = read_curves(self._folder)
+        drawn = events.read_curves(self._folder)
         drawn[layout.REWARD] |= self._overtaken_rewards
         curves = _live_curves(drawn, before)
-        verdicts = [event for event in read_events(self._folder) if is_verdict(event) and event.step < before]
+        verdicts = [event for event in events.read_events(self._folder) if is_verdict(event) and event.step < before]
         if verdicts:
             curves = drawn | curves
         self._overtaken_rewards, self._last_reward_step = {}, max(curves[layout.REWARD], default=0)
         tags = [tag for tag, points in curves.items() if points or tag != layout.TRUTH]
-        self._file = replace_events(self._folder, [layout.layout_event(tags), *curve_events(curves), *verdicts])
+        self._file = events.replace_events(
+            self._folder, [layout.layout_event(tags), *events.curve_events(curves), *verdicts]
+        )
         return self._file
 
 
 def write_board(findings: Findings, folder: str | Path) -> None:
     """Draw the whole dashboard. It replaces an earlier one, and those live curves that the findings hold too."""
-    replace_events(Path(folder), dashboard_events(findings, _live_curves(read_curves(Path(folder)))))
+    events.replace_events(Path(folder), dashboard_events(findings, _live_curves(events.read_curves(Path(folder)))))
 
 
 def write_hparams(sweep_folder: str | Path) -> None:
     """Give each finished job the same settings and metrics, in its own `tensorboard` folder."""
     outcomes = [outcome for outcome in read_sweep(sweep_folder) if outcome.job.error is None]
-    for outcome, events in zip(outcomes, hparams_events(outcomes), strict=True):
+    for outcome, view in zip(outcomes, hparams_events(outcomes), strict=True):
         folder = Path(sweep_folder) / outcome.job.folder / "tensorboard"
-        kept = [event for event in read_events(folder) if not is_hparams(event)]
-        replace_events(folder, [*events, *kept])
+        kept = [event for event in events.read_events(folder) if not is_hparams(event)]
+        events.replace_events(folder, [*view, *kept])
 
 
 def _live_curves(drawn: Curves, before: float = math.inf) -> Curves:

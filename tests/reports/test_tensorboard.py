@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import pytest
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 from tensorboard.plugin_util import markdown_to_safe_html
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
@@ -49,6 +50,15 @@ def test_a_resumed_run_replaces_the_steps_that_it_repeats(tmp_path):
     record(LiveBoard(tmp_path), [3, 4], reward=2).close()
     assert curve(tmp_path, layout.REWARD) == [(1, 1), (2, 1), (3, 2), (4, 2)]
     assert steps_of(tmp_path, layout.CHANGE) == [1, 2, 3]
+
+
+def test_a_reader_that_is_already_watching_follows_a_resume_and_an_evaluation(tmp_path):
+    record(LiveBoard(tmp_path), [1, 2, 3])
+    server = EventAccumulator(str(tmp_path), tensor_size_guidance={"scalars": 0}).Reload()
+    record(LiveBoard(tmp_path), [3, 4])
+    assert [event.step for event in server.Reload().Tensors(layout.REWARD)] == [1, 2, 3, 4]
+    write_board(example_findings(n_steps=5), tmp_path)
+    assert [event.step for event in server.Reload().Tensors(layout.REWARD)] == [1, 2, 3, 4, 5]
 
 
 def test_late_rewards_end_up_in_the_order_of_their_steps(tmp_path):
