@@ -51,11 +51,22 @@ def apply_floor(probabilities: Tensor, floor: Tensor, available: Tensor | None =
         floor: (..., 1, 1).
         available: (..., arms, rows) bool.
     """
-    n_available = probabilities.shape[-2] if available is None else available.sum(-2, keepdim=True)
-    spare = (1 - n_available * floor).clamp_(min=0).to(probabilities.dtype)
-    floor = floor.to(probabilities.dtype)
+    floor, spare = _floor_and_spare(probabilities, floor, available)
     height = (probabilities - floor).clamp_(min=0)
     # Nothing is above a floor of 1 / arms.
     total = height.sum(-2, keepdim=True).clamp_(min=1e-30)
     clipped = torch.addcmul(floor, height, torch.div(spare, total, out=total), out=height)
     return clipped if available is None else clipped.masked_fill_(~available, 0)
+
+
+def apply_floor_to_greedy(probabilities: Tensor, floor: Tensor, available: Tensor | None = None) -> Tensor:
+    """`apply_floor` with less work, for rows that are even over the best arms and 0 elsewhere."""
+    floor, spare = _floor_and_spare(probabilities, floor, available)
+    clipped = (probabilities * spare).add_(floor)
+    return clipped if available is None else clipped.masked_fill_(~available, 0)
+
+
+def _floor_and_spare(probabilities: Tensor, floor: Tensor, available: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The floor, and the probability that is left once each available arm has it."""
+    n_available = probabilities.shape[-2] if available is None else available.sum(-2, keepdim=True)
+    return floor.to(probabilities.dtype), (1 - n_available * floor).clamp_(min=0).to(probabilities.dtype)

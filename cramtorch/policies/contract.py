@@ -8,6 +8,7 @@ may differ as long as they broadcast, so nothing is written in place into a tens
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -84,7 +85,13 @@ class RewardModel(nn.Module, ABC):
 
 @dataclass(frozen=True)
 class Algorithm(Settings, ABC):
-    """An algorithm's settings, the model that it learns and the rule by which it explores."""
+    """An algorithm's settings, the model that it learns and the rule by which it explores.
+
+    Attributes:
+        is_greedy: whether `explore` is even over the best arms and 0 elsewhere, which is cheaper to clip.
+    """
+
+    is_greedy: ClassVar[bool] = False
 
     @abstractmethod
     def build_model(self, blueprint: Blueprint) -> RewardModel: ...

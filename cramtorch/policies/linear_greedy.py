@@ -14,6 +14,7 @@ class LinearGreedy(LinearAlgorithm):
     """Take the arm with the highest xᵀθ_a. All exploration comes from the floor."""
 
     name = "linear_greedy"
+    is_greedy = True
 
     def build_model(self, blueprint: Blueprint) -> LinearModel:
         return LinearModel(blueprint, self, with_spread=False)

@@ -26,6 +26,7 @@ class LinearUCB(LinearAlgorithm):
     """
 
     name = "linear_ucb"
+    is_greedy = True
     scale: float = setting(0.03, at_least=0)
     reward_noise: float | None = setting(None, at_least=0)
     context_bound: float = setting(1.0, above=0)

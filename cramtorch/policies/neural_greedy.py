@@ -14,6 +14,7 @@ class NeuralGreedy(NeuralAlgorithm):
     """Take the arm with the highest prediction. All exploration comes from the floor."""
 
     name = "neural_greedy"
+    is_greedy = True
 
     def explore(self, belief: Belief, available: Tensor | None) -> Tensor:
         return choose_best(belief.mean, available)

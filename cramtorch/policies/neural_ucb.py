@@ -14,6 +14,7 @@ class NeuralUCB(GradientAlgorithm):
     """Take the arm with the highest prediction + `scale` · √(λ Σ g² / U)."""
 
     name = "neural_ucb"
+    is_greedy = True
 
     def explore(self, belief: Belief, available: Tensor | None) -> Tensor:
         assert belief.spread is not None

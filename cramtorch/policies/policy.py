@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from cramtorch.draws import Draws
 from cramtorch.errors import CramError
-from cramtorch.policies.clipping import Clipping, apply_floor
+from cramtorch.policies.clipping import Clipping, apply_floor, apply_floor_to_greedy
 from cramtorch.policies.contract import Algorithm, Belief, RewardModel
 
 
@@ -31,6 +31,7 @@ class Policy(nn.Module):
         super().__init__()
         self.model, self.algorithm, self.clipping, self._spec = model, algorithm, clipping, spec
         self.context_shape, self.n_arms = model.context_shape, model.n_arms
+        self._clip = apply_floor_to_greedy if algorithm.is_greedy else apply_floor
         self.register_buffer("step", torch.zeros_like(model.rows_seen[..., 0, 0], dtype=torch.int64))
         self.register_buffer("floor", clipping.floor_at(self.step))
 
@@ -86,7 +87,7 @@ class Policy(nn.Module):
             available = available.bool().mT.contiguous()
         belief = self.model(contexts)
         probabilities = self._explore(belief, contexts, available)
-        return apply_floor(probabilities, self.floor[..., None, None], available).mT, belief
+        return self._clip(probabilities, self.floor[..., None, None], available).mT, belief
 
     def _explore(self, belief: Belief, contexts: Tensor, available: Tensor | None) -> Tensor:
         return self.algorithm.explore(belief, available)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from cramtorch.draws import Draws
 from cramtorch.errors import CramError
+from cramtorch.policies.clipping import apply_floor
 from cramtorch.policies.contract import Belief, RewardModel
 from cramtorch.policies.policy import Policy
 from cramtorch.policies.settings import Settings, setting
@@ -94,7 +95,7 @@ class AveragedPolicy(Policy):
 
 
 class MixedPolicy(Policy):
-    """Keeps a copy of the model for each step, so acting costs a pass of every copy.
+    """Keeps a copy of the model for each step, so acting costs a pass of every copy so far.
 
     Each copy has tensors of its own and is written once, so a store saves it once. Rewards are predicted by the
     latest model.
@@ -105,6 +106,8 @@ class MixedPolicy(Policy):
     def __init__(self, schedule: Schedule, *parts: Any) -> None:
         super().__init__(*parts)
         self.schedule, self._n_updates = schedule, 0
+        # A mixture of greedy policies is not greedy.
+        self._clip = apply_floor
         # Up to `start` each policy replaces the last, so those steps share the first copy.
         n_components = max(self._spec["steps"] - schedule.start, 0) + 1
         self.components = nn.ModuleList(_for_acting(self.model) for _ in range(n_components))
@@ -114,7 +117,9 @@ class MixedPolicy(Policy):
     def _explore(self, belief: Belief, contexts: Tensor, available: Tensor | None) -> Tensor:
         shares = self.shares.to(belief.mean.dtype)[..., None, None].unbind(-3)
         mixture = belief.mean.new_zeros(())
-        for share, component in zip(shares, self.components, strict=True):
+        # Components yet to come have no share. Only on a CPU is it free to look.
+        n_used = int(self.shares.nonzero()[:, -1].max()) + 1 if self.shares.is_cpu else len(shares)
+        for share, component in zip(shares[:n_used], self.components, strict=False):
             mixture = torch.addcmul(mixture, share, self.algorithm.explore(component(contexts), available))
         return mixture
 

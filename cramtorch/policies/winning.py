@@ -6,7 +6,7 @@ With F_a the arms' distribution functions, G = Π F_a is that of the maximum, an
 
 Each cell of one grid shares its rise of G among the arms by their rise in log F_a, with a correction for the change of
 s_a across it. The shares sum to one. The grid follows quantiles of G, each node a Newton step from the last. Since
-log G is concave a step never overshoots, so no cell is heavy, however unequal the variances are.
+log G is concave a step never passes its aim, so no cell is heavy, however unequal the variances are.
 """
 
 import math
@@ -19,13 +19,20 @@ from cramtorch.policies.rules import hide_unavailable, normalize_, tie_tolerance
 
 
 class _Grid(NamedTuple):
+    """The steps aim to reach G = 1 after `n_nodes` + `slack` of them.
+
+    Newton steps fall short, so they aim a little beyond it. A step that skips tails would get there, at infinity.
+    """
+
     n_nodes: int
+    slack: float
     skips_tails: bool
 
 
-# A row whose standard deviations are within this ratio has a smooth integrand, and needs a third of the work.
-_EVEN_RATIO = 8
-_EVEN_GRID, _UNEVEN_GRID = _Grid(16, skips_tails=False), _Grid(36, skips_tails=True)
+# A row whose standard deviations are within this ratio has a smooth integrand, and needs a quarter of the work.
+_EVEN_RATIO = 12
+_EVEN_GRID = _Grid(13, slack=-0.4, skips_tails=False)
+_UNEVEN_GRID = _Grid(36, slack=0.1, skips_tails=True)
 # The grid starts this many standard deviations below some arm's mean, which leaves 0.0003 of G behind it.
 _START = 3.4
 # Few enough that the working tensors stay in a CPU's cache; an accelerator wants larger launches.
@@ -90,16 +97,15 @@ def _standardize(mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
 
 def _integrate(offset: Tensor, slope: Tensor, grid: _Grid) -> Tensor:
     """Each node costs O(arms)."""
-    density_scale = slope / math.sqrt(math.pi)
+    log2_peak = (slope / math.sqrt(math.pi)).log2_()
     position = torch.zeros_like(offset[0])
-    node = _evaluate(offset, slope, density_scale, position)
+    node = _evaluate(offset, slope, log2_peak, position)
     wins = node.shares * node.total
     for remaining in range(grid.n_nodes, 0, -1):
-        # Even steps in √G give every cell the same bound on its error. A step that skips tails must aim below G = 1.
-        stride = 1 / (remaining + 0.1 * grid.skips_tails)
-        wanted = node.root.reciprocal_().sub_(1).mul_(stride).log1p_().mul_(2)
+        # Even steps in √G give every cell the same bound on its error.
+        wanted = node.root.reciprocal_().sub_(1).div_(remaining + grid.slack).log1p_().mul_(2)
         position.addcdiv_(_lengthen(node, wanted) if grid.skips_tails else wanted, node.rate)
-        last, node = node, _evaluate(offset, slope, density_scale, position)
+        last, node = node, _evaluate(offset, slope, log2_peak, position)
         rise, log_rise = node.total - last.total, (node.log_total - last.log_total).clamp_(min=1e-6)
         wins.addcmul_(last.log_cdfs.sub_(node.log_cdfs), rise / log_rise, value=-1)
         wins.addcmul_(last.shares.sub_(node.shares), rise.mul_(log_rise.clamp_(max=3)), value=-1 / 12)
@@ -120,12 +126,12 @@ def _lengthen(node: _Node, log_rise: Tensor) -> Tensor:
     return missing.div_(unspent_share).add_(log_rise)
 
 
-def _evaluate(offset: Tensor, slope: Tensor, density_scale: Tensor, position: Tensor) -> _Node:
+def _evaluate(offset: Tensor, slope: Tensor, log2_peak: Tensor, position: Tensor) -> _Node:
     # Further out the density is as good as 0, and would become a denormal number, which is slow.
     argument = torch.addcmul(offset, slope, position).clamp_(max=7)
-    tails = argument.erf().sub_(1).mul_(0.5)
-    log_cdfs = tails.log1p()
-    rates = argument.mul_(argument).mul_(-_LOG2_E).exp2_().mul_(density_scale).div_(tails.add_(1))
+    log_cdfs = argument.erf().sub_(1).mul_(0.5).log1p_()
+    log2_densities = torch.addcmul(log2_peak, argument, argument, value=-_LOG2_E, out=argument)
+    rates = log2_densities.sub_(log_cdfs, alpha=_LOG2_E).exp2_()
     log_total, rate = log_cdfs.sum(0), rates.sum(0)
     root = (log_total * (_LOG2_E / 2)).exp2_()
     return _Node(log_cdfs, rates.div_(rate), log_total, rate, root, root * root)

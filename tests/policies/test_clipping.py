@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cramtorch.draws import Draws
-from cramtorch.policies.clipping import apply_floor
+from cramtorch.policies.clipping import apply_floor, apply_floor_to_greedy
 from cramtorch.policies.rules import choose_best
 from tests.policies.bandit import close, make, play
 
@@ -18,8 +18,10 @@ def test_the_excess_is_taken_in_proportion_to_the_height_above_the_floor():
     close(apply_floor(column([0.7, 0.3, 0]), column([0.1])), column([0.625, 0.275, 0.1]), 1e-15)
 
 
-def test_a_greedy_rule_gives_the_floor_to_each_other_arm():
-    close(apply_floor(choose_best(column([1, 3, 2, 0])), column([0.025])), column([0.025, 0.925, 0.025, 0.025]), 1e-15)
+@pytest.mark.parametrize("clip", [apply_floor, apply_floor_to_greedy])
+def test_a_greedy_rule_gives_the_floor_to_each_other_arm(clip):
+    close(clip(choose_best(column([1, 3, 2, 0])), column([0.025])), column([0.025, 0.925, 0.025, 0.025]), 1e-15)
+    close(clip(choose_best(column([3, 3, 2, 0])), column([0.025])), column([0.475, 0.475, 0.025, 0.025]), 1e-15)
 
 
 @given(st.lists(st.floats(0, 1), min_size=2, max_size=8).filter(lambda weights: sum(weights) > 0.01), st.floats(0, 1))

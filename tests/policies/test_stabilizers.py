@@ -30,6 +30,15 @@ def test_a_mixture_mixes_probabilities(algorithm):
         close(mixed.predict_rewards(CONTEXTS), plain.predict_rewards(CONTEXTS))
 
 
+def test_a_mixture_is_clipped_after_mixing():
+    policy = make("linear_greedy", stabilizer={"name": "mixture", **SCHEDULE}, clipping={"floor": 0.1, "decay": 0})
+    blank = torch.zeros(1, 4)
+    for arm, reward in [(0, 1.0), (0, 1.0), (1, 9.0)]:
+        policy.update(blank, torch.tensor([arm]), torch.tensor([reward]), Draws(0))
+    # 5/9 and 4/9 stand 41/90 and 31/90 above the floor, and share the 0.7 that it leaves.
+    close(policy(blank), [[0.1 + 0.7 * 41 / 72, 0.1 + 0.7 * 31 / 72, 0.1]])
+
+
 def test_an_average_follows_the_weights_of_the_plain_policy():
     expected = 0
     for weight, plain, averaged in side_by_side("neural_greedy", "average"):
