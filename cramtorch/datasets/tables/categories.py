@@ -28,9 +28,9 @@ class Categories:
     numbers: np.ndarray | None = None
 
     def look_alikes(self) -> tuple[str, str] | None:
-        """Two names that may be one value, typed in two ways."""
+        """Two names that may be one value, typed in two ways; the commoner comes first."""
         seen: dict[str, str] = {}
-        for name in self.names:
+        for name in (self.names[index] for index in _commonest_first(self.codes)):
             if (other := seen.setdefault(_spelling_key(name), name)) != name:
                 return other, name
         return None
@@ -60,7 +60,7 @@ def _from_text(cells: pa.Array, merge: bool) -> Categories:
         spellings = [text.lower() for text in spellings]
     if merge:
         commonest: dict[str, str] = {}
-        for index in np.argsort(-np.bincount(codes[codes >= 0]), kind="stable"):
+        for index in _commonest_first(codes):
             commonest.setdefault(_spelling_key(spellings[index]), spellings[index])
         spellings = [commonest[_spelling_key(text)] for text in spellings]
     # Only a name's ASCII beginning is compared, and ties stay in order of appearance: a wrongly guessed code page
@@ -68,6 +68,10 @@ def _from_text(cells: pa.Array, merge: bool) -> Categories:
     names = sorted(dict.fromkeys(spellings), key=lambda name: re.split(r"[^\0-\x7f]", name, maxsplit=1)[0])
     number = {name: index for index, name in enumerate(names)}
     return Categories(np.array([*(number[text] for text in spellings), -1])[codes], tuple(names))
+
+
+def _commonest_first(codes: np.ndarray) -> np.ndarray:
+    return np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")
 
 
 def _spelling_key(name: str) -> str:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 from cramtorch.datasets.tables.decoding import split_lines
 from cramtorch.datasets.tables.layout import Row, assemble
@@ -46,8 +46,8 @@ def _parse(lines: Iterable[str], separator: str, source: str, skip_rows: int = 0
             number = skip_rows + reader.line_num + 1
     except csv.Error as error:
         raise CramError(
-            f"{source}, line {number}: a cell does not end where it should ({error}). Look for a stray quote; "
-            "a quote inside quoted text is written twice."
+            f"{source}, line {number}: a cell does not end where it should ({error}). Look for a stray quote (one "
+            "inside quoted text is written twice), or for the wrong separator."
         ) from error
 
 
@@ -57,15 +57,17 @@ def _detect_separator(text: str, skip_rows: int) -> str:
     samples = {separator: _sample(lines, separator) for separator in _SEPARATORS + " "}
     scores = {separator: _score(rows) for separator, rows in samples.items()}
     best = max(_SEPARATORS, key=scores.__getitem__)
-    if scores[" "] <= scores[best]:
-        return best if scores[best][0] else ","
-    if scores[best][0] < scores[" "][0] / 2:
-        # One stray quote ends a sample early, and must not make a CSV file pass for a table of spaces.
-        return " " if not _holds_separators(samples[" "][-3:]) else max(_SEPARATORS, key="".join(lines).count)
+    if best == ",":
+        for separator in "\t;| ":
+            if scores[separator][0] > 0.8 * scores[best][0] > 0 and _has_commas_only_in_numbers(samples[separator]):
+                return separator
+    n_spaced, n_best, last_rows = scores[" "][0], scores[best][0], samples[" "][-3:]
+    if not n_spaced or _holds_separators(last_rows):
+        # A stray quote can end every sample early; the commonest separator then gives the most useful message.
+        return best if n_best else max(_SEPARATORS, key="".join(lines).count)
     # Spaces are common within cells, so they must explain the table better than by splitting its text.
-    joined = any(re.search(r"^[-+\d.,]+ +[-+.]?\d", cell) for cell in samples[best][-1])
-    better = joined or scores[" "][0] > scores[best][0] + 1
-    return " " if better and not _holds_separators(samples[" "][-3:]) else best
+    joined = any(re.search(r"^[-+\d.,]+ +[-+.]?\d", cell) for row in samples[best][-1:] for cell in row)
+    return " " if n_spaced > n_best + 1 or (joined and scores[" "] > scores[best]) else best
 
 
 def _sample(lines: list[str], separator: str) -> list[list[str]]:
@@ -84,6 +86,13 @@ def _score(rows: list[list[str]]) -> tuple[int, float]:
         return 0, 0.0
     cells = [cell for row in [row for row in rows if len(row) == width][-5:] for cell in row[:100]]
     return count, sum(map(looks_like_number, cells)) / len(cells)
+
+
+def _has_commas_only_in_numbers(rows: list[list[str]]) -> bool:
+    """Apart from a title's, which stand before a space."""
+    inner = (cell for row in rows for cell in row if re.search(r",\S", cell))
+    last = (cell for row in rows[-3:] for cell in row if "," in cell)
+    return all(map(looks_like_number, chain(inner, last)))
 
 
 def _holds_separators(rows: list[list[str]]) -> bool:

@@ -58,7 +58,9 @@ def encode_table(table: Table, settings: TableSettings) -> EncodedTable:
     for column in table.columns:
         if column.index != label.index:
             column = replace(column, categorical=column.categorical or column.index in categorical)
-            feature = "asked" if column.index in dropped else read_feature(column, reader, column.index in kept)
+            feature = (
+                "asked" if column.index in dropped else read_feature(column, reader, column.index in kept | categorical)
+            )
             if isinstance(feature, str):
                 left_out[feature].append(column.title)
             else:

@@ -48,7 +48,8 @@ def find_start(rows: list[list[str] | None], source: str, settings: TableSetting
     else:
         usual = sorted(map(_n_filled, full.values()))[len(full) // 2]
         # A spreadsheet pads a title with empty cells.
-        candidates = [index for index, row in full.items() if _n_filled(row) >= min(2, usual)][:_MOST_ROWS_ABOVE]
+        titles = {index for index, row in full.items() if _n_filled(row) < min(2, usual) and _is_unique(row, full)}
+        candidates = [index for index in full if index not in titles][:_MOST_ROWS_ABOVE]
     first = candidates[0]
     if settings.header is False:
         return Start(None, first)
@@ -59,8 +60,9 @@ def find_start(rows: list[list[str] | None], source: str, settings: TableSetting
         evidence = _weigh(row, [other for later, other in full.items() if later > index and other != row])
         verdict = _is_header(row, evidence, settings)
         if verdict and not (headers and evidence.numbers + evidence.known):
-            # Below a complete header, only words above numbers are surely not data.
-            if headers and not evidence.words and _n_names(full[headers[-1]]) >= _n_names(row):
+            # Below a complete header, a row with a few rare categories is data.
+            is_strange = evidence.words or evidence.new == len(row)
+            if headers and not is_strange and _n_names(full[headers[-1]]) >= _n_names(row):
                 break
             headers.append(index)
         elif headers or not _is_export_detail(row, evidence):
@@ -78,6 +80,12 @@ def find_start(rows: list[list[str] | None], source: str, settings: TableSetting
 
 def _n_filled(row: list[str]) -> int:
     return len(row) - row.count("")
+
+
+def _is_unique(row: list[str], rows: dict[int, list[str]]) -> bool:
+    """Whether the row's one cell holds words that no other row has there."""
+    index = next(index for index, cell in enumerate(row) if cell)
+    return not looks_like_number(row[index]) and sum(other[index] == row[index] for other in rows.values()) == 1
 
 
 def _n_names(row: list[str]) -> int:
@@ -121,9 +129,9 @@ def _is_header(row: list[str], evidence: _Evidence, settings: TableSettings) -> 
         return True if evidence.new or evidence.words >= evidence.numbers else None
     # pandas numbers the columns that have no names.
     numbered = row[1:] if row[0] == "" else row
-    if len(numbered) > 2 and numbered[:-1] == [str(index) for index in range(len(numbered) - 1)]:
-        if evidence.new or numbered[-1] == str(len(numbered) - 1):
-            return True if evidence.new or len(numbered) > 4 else None
+    counting = [str(index) for index in range(len(numbered))]
+    if len(numbered) > 2 and numbered[:-1] == counting[:-1] and (evidence.new or numbered == counting):
+        return True if evidence.new or len(numbered) > 4 else None
     if evidence.numbers:
         return None if evidence.new else False
     return True if evidence.new else None

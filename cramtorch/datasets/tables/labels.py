@@ -33,7 +33,8 @@ def read_labels(table: Table, column: Column, settings: TableSettings, insist: b
     if n_classes > settings.max_arms:
         raise NotClassesError(f"{doubt}, or raise {prefix}max_arms from {settings.max_arms:,}.")
     fractional = labels.numbers is not None and bool((labels.numbers != np.round(labels.numbers)).any())
-    if n_classes > _FEW_CLASSES and (fractional or n_classes > n_rows / 2) and not (insist or column.categorical):
+    thin = n_rows / n_classes < (2 if labels.numbers is None else 5)
+    if n_classes > _FEW_CLASSES and (fractional or thin) and not (insist or column.categorical):
         raise NotClassesError(f"{doubt}, or insist with {prefix}categorical={column.key}.")
     if settings.spellings is None and not column.categorical and (pair := labels.look_alikes()):
         row = int((labels.codes == labels.names.index(pair[1])).argmax())

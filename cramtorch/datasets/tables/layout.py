@@ -32,8 +32,9 @@ def assemble(rows: Iterable[Row], source: str, unit: str, settings: TableSetting
     """
     filled = (row for row in rows if row[0] > (settings.skip_rows or 0) and "".join(row[1]).strip())
     head = [(number, [cell.strip() for cell in cells]) for number, cells in islice(filled, _HEAD_ROWS)]
-    if not head:
-        raise CramError(f"{source}: it holds no rows. Check that the export finished.")
+    if len(head) < 2:
+        held = f"only one row, {quote(', '.join(head[0][1]))}" if head else "no rows"
+        raise CramError(f"{source}: it holds {held}. Check that the export finished.")
     lengths = Counter(len(cells) for _, cells in reversed(head))
     usual = max(lengths) if ragged else lengths.most_common(1)[0][0]
     settings.check_shape(source, len(head), usual)
@@ -93,7 +94,7 @@ def _fit(cells: list[str], width: int, ragged: bool) -> list[str] | None:
 def _mend_header(head: list[Row], width: int) -> None:
     """NumPy puts a # before the header, and R gives its column of row names no heading."""
     number, cells = head[0]
-    if cells[0] == "#" and len(cells) == width + 1:
+    if cells[0] == "#" and len(cells) == width + 1 and cells[1]:
         head[0] = number, cells[1:]
     elif len(cells) == width - 1 > 1 and len(head) > 2 and head[1][0] == number + 1:
         row_names = [row[0] for _, row in head[1:]]

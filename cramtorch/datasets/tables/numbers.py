@@ -101,7 +101,7 @@ class NumberReader:
     @cached_property
     def _evident_marks(self) -> set[str]:
         """The decimal marks of the numeric columns that can be read in one way only."""
-        marks = set()
+        marks: set[str] = set()
         for column in self.table.columns:
             if column.is_text:
                 cells = self._tidy(column)

@@ -3,6 +3,7 @@
 import codecs
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
+from numbers import Integral
 from typing import Any, Self
 
 from cramtorch.errors import CramError
@@ -41,9 +42,9 @@ class TableSettings:
     max_arms: int = 1_000
 
     @classmethod
-    def parse(cls, values: Mapping[str, Any], prefix: str = "dataset.") -> Self:
-        """Check settings as a command line or a caller gives them."""
-        known = [field.name for field in fields(cls) if field.name != "prefix"]
+    def parse(cls, values: Mapping[str, Any], prefix: str = "dataset.", without: tuple[str, ...] = ()) -> Self:
+        """Check settings as a command line or a caller gives them; those in `without` do not apply."""
+        known = [field.name for field in fields(cls) if field.name not in ("prefix", *without)]
         for key in values:
             if key not in known:
                 raise CramError(f"{prefix}{key}: there is no such setting. Those of a table are {', '.join(known)}.")
@@ -64,9 +65,9 @@ class TableSettings:
 
 
 def parse_column_key(value: Any, place: str) -> ColumnKey:
-    if isinstance(value, bool) or not isinstance(value, str | int):
-        raise CramError(f"{place}: {value!r} is neither a name nor a 0-based index. Put a name like that in quotes.")
-    return value
+    if isinstance(value, bool) or not isinstance(value, str | Integral):
+        raise CramError(f"{place}: {value!r} is neither a name nor a whole number. Put a name like that in quotes.")
+    return value if isinstance(value, str) else int(value)
 
 
 def parse_column_keys(value: Any, place: str) -> tuple[ColumnKey, ...]:
@@ -76,9 +77,9 @@ def parse_column_keys(value: Any, place: str) -> tuple[ColumnKey, ...]:
 def parse_count(value: Any, place: str, least: int = 1) -> int:
     # Hydra reads 1e9 as a float.
     count = int(value) if isinstance(value, float) and value.is_integer() else value
-    if isinstance(count, bool) or not isinstance(count, int) or count < least:
+    if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < least:
         raise CramError(f"{place}: {value!r} is not a whole number of {least} or more.")
-    return count
+    return int(count)
 
 
 def _listed(value: Any) -> list[Any]:
