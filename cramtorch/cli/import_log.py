@@ -1,0 +1,25 @@
+"""`cramtorch import`."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from cramtorch.cli.objects import module_factory
+from cramtorch.errors import CramError
+from cramtorch.importing.log import import_log
+
+
+def task(config: dict[str, Any], folder: Path, verbose: bool) -> None:
+    if not isinstance(config["log"], str) or not config["log"]:
+        raise CramError(
+            "log: give a table of decisions, as in: cramtorch import log=log.csv checkpoints=weights "
+            "policy=my_package.make_policy store=store"
+        )
+    settings = {key: value for key, value in config.items() if key != "output_dir" and value is not None}
+    settings["store"] = config["store"] or folder / "store"
+    settings["policy"] = module_factory("policy", config["policy"])() if config["policy"] else None
+    imported = import_log(**settings)
+    if verbose:
+        print(f"Imported {imported.n_rows:,} rows in {imported.n_steps:,} steps, with {len(imported.arm_names)} arms.")
+        print(*imported.notices, sep="\n")
+        print("\nNext: cramtorch evaluate", shlex.join([f"store={imported.store}", f"policy={config['policy']}"]))

@@ -1,0 +1,114 @@
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import save_file
+
+from cramtorch import CramError, import_log
+from cramtorch.store.reader import Store
+from tests.importing.bandit import Softmax, play, save
+
+
+def prefixed(state, prefix):
+    return {prefix + key: tensor for key, tensor in state.items()}
+
+
+def as_lightning(state, path):
+    tensors = prefixed(state, "policy.") | {"critic.weight": torch.ones(2)}
+    torch.save({"epoch": 0, "state_dict": tensors, "optimizer_states": [{}], "hyper_parameters": {"rate": 0.1}}, path)
+
+
+def check_import(tmp_path, checkpoints, **settings):
+    log, states = play()
+    imported = import_log(log, checkpoints, tmp_path / "store", Softmax(), **settings)
+    stacked, _ = Store(imported).checkpoints(range(12))
+    assert torch.equal(stacked["scores.bias"], torch.stack([state["scores.bias"] for state in states[:12]]))
+    return imported
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("policy_{}.pt", torch.save),
+        ("{}.safetensors", save_file),
+        ("checkpoint-{}0/model.safetensors", save_file),
+        ("epoch=0-step={}.ckpt", as_lightning),
+        ("v2_{}.pth", lambda state, path: torch.save({"model": prefixed(state, "module._orig_mod.")}, path)),
+    ],
+)
+def test_files_of_each_kind_are_taken_in_the_order_of_their_numbers(tmp_path, name, write):
+    check_import(tmp_path, save(tmp_path / "run7", play()[1], name, write))
+
+
+def test_a_score_in_the_name_does_not_decide_the_order(tmp_path):
+    for step, state in enumerate(play()[1]):
+        as_lightning(state, tmp_path / f"loss={1 - step / 6:.2f}-step={step}.ckpt")
+    (tmp_path / "last.ckpt").touch()
+    assert "Passed over, as having no number: last.ckpt." in check_import(tmp_path, tmp_path).notices
+
+
+def test_a_list_sorted_as_text_and_a_mapping_are_put_in_numeric_order(tmp_path):
+    states = play()[1]
+    check_import(tmp_path / "list", sorted(map(str, save(tmp_path / "run", states).iterdir())))
+    check_import(tmp_path / "mapping", dict(reversed(list(enumerate(states)))))
+
+
+def test_two_series_in_a_folder_need_a_pattern(tmp_path):
+    folder = save(save(tmp_path / "run", play()[1]), [{}] * 13, "optimizer_{}.pt")
+    with pytest.raises(CramError, match=r"more than one series: optimizer_\*, policy_\*"):
+        check_import(tmp_path, folder)
+    check_import(tmp_path, folder / "policy_*.pt")
+
+
+def test_two_copies_of_the_architecture_need_a_prefix(tmp_path):
+    states = play()[1]
+    both = [{"online": state, "target": states[0]} for state in states]
+    with pytest.raises(CramError, match=r"key_prefix: .* online\., target\."):
+        check_import(tmp_path, both)
+    check_import(tmp_path, both, key_prefix="online")
+
+
+@pytest.mark.parametrize("n_saved", [12, 13])
+def test_a_missing_file_is_named(tmp_path, n_saved):
+    log, states = play()
+    (save(tmp_path / "run", states[:n_saved]) / "policy_4.pt").unlink()
+    for table in (log, log.drop(columns="propensity")):
+        with pytest.raises(CramError, match=r"missing between policy_3\.pt and policy_5\.pt"):
+            import_log(table, tmp_path / "run", tmp_path / "store", Softmax(), saved="before")
+
+
+class Touches:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_a_checkpoint_cannot_run_code(tmp_path):
+    folder = save(tmp_path / "run", [{**state, "extra": Touches(tmp_path / "ran")} for state in play()[1]])
+    with pytest.raises(CramError, match="could run code"):
+        check_import(tmp_path, folder)
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(("name", "write"), [("{}.pt", torch.save), ("{}.safetensors", save_file)])
+def test_a_truncated_file_is_named(tmp_path, name, write):
+    path = save(tmp_path / "run", play()[1], name, write) / name.format(7)
+    path.write_bytes(path.read_bytes()[:-10])
+    with pytest.raises(CramError, match=f"^{path.name}: it cannot be read as a checkpoint"):
+        check_import(tmp_path, tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda state: {"scores.weight": state["scores.weight"]}, r"lacks this module's scores\.bias"),
+        (lambda state: state | {"epsilon": torch.ones(())}, "holds epsilon, which this module lacks"),
+        (lambda state: state | {"scores.bias": torch.ones(4)}, r"scores\.bias has shape \(3,\), but \(4,\)"),
+        (lambda state: Softmax(), "neither a file nor a state dict"),
+    ],
+)
+def test_weights_of_another_architecture_are_refused(tmp_path, change, message):
+    with pytest.raises(CramError, match=message):
+        check_import(tmp_path, map(change, play()[1]))
