@@ -11,7 +11,6 @@ from torch import nn
 from cramtorch.errors import CramError
 from cramtorch.evaluation import notes, stored
 from cramtorch.evaluation.arrays import evaluate_table
-from cramtorch.evaluation.modules import ModuleSource
 from cramtorch.evaluation.pipeline import choose_steps, measure
 from cramtorch.evaluation.settings import make_settings, resolve_device
 from cramtorch.evaluation.sharding import Shards
@@ -54,7 +53,7 @@ def evaluate(
     with torch.random.fork_rng([target] if target.type == "cuda" else []):
         module = stored.architecture(opened, policy, target)
         log, contexts = stored.build_log(batches, shards, target)
-        source = ModuleSource(log, module, opened, contexts, chosen.precision)
+        source = stored.build_source(opened, log, module, contexts, chosen)
         reference = None if baseline is None else stored.run_baseline(baseline, log, contexts)
         if progress and shards.rank == 0:
             from cramtorch.reports.terminal import progress as show_progress

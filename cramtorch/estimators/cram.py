@@ -52,7 +52,7 @@ class Recurrence:
         self.left = log.tensor(log.rows_left[steps])
         self.owners = torch.searchsorted(self.steps, log.row_steps, right=True) - 1
         self.decrements = torch.nn.functional.pad(-(1 / self.left).diff(), (0, 1))
-        self._starts = np.append(log.starts[steps], log.starts[-1])
+        self._starts: list[int] = log.starts[[*steps, -1]].tolist()
 
     def matrix(self, policies: slice) -> Tensor:
         """(policies, policies): times the block's policies, plus the carry, it gives each one's u."""
@@ -61,7 +61,7 @@ class Recurrence:
 
     def n_finished(self, tile: Tile) -> int:
         """How many of the tile's first rows no later block is scored on."""
-        return int(np.clip(self._starts[tile.policies.stop], tile.rows.start, tile.rows.stop)) - tile.rows.start
+        return max(0, min(self._starts[tile.policies.stop], tile.rows.stop) - tile.rows.start)
 
     def places(self, tile: Tile) -> Tensor:
         """(policies, finished rows): negative before a row's owner, 0 at it, positive after it."""

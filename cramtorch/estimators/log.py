@@ -111,8 +111,8 @@ class Log:
 class Tile:
     """A block of policies on a stretch of rows.
 
-    Blocks arrive in the order of their steps. A block's tiles cover the rows of its first policy's step and all later
-    ones, and the probe rows, so a tile can hold rows that came before a policy: estimators mask them.
+    Blocks arrive in the order of their steps. A block's tiles cover each policy's own rows, all later ones, and the
+    probe rows. On other rows a tile holds finite numbers that mean nothing: estimators mask them.
 
     Attributes:
         policies: the block's place in the list of steps that are evaluated.

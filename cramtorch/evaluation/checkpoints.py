@@ -16,8 +16,8 @@ class Checkpoints(Protocol):
     @property
     def is_in_memory(self) -> bool: ...
 
-    def checkpoints(self, policy_steps: Sequence[int]) -> tuple[State, State]:
-        """The tensors of π_t for each t: those that differ, stacked, and those that all share."""
+    def checkpoints(self, policy_steps: Sequence[int], names: Sequence[str]) -> tuple[State, State]:
+        """The named tensors of π_t for each t: those that differ, stacked, and those that all share."""
 
 
 class MemoryCheckpoints:
@@ -37,12 +37,10 @@ class MemoryCheckpoints:
             }
         )
 
-    def checkpoints(self, policy_steps: Sequence[int]) -> tuple[State, State]:
+    def checkpoints(self, policy_steps: Sequence[int], names: Sequence[str]) -> tuple[State, State]:
         states = [self._states[step] for step in policy_steps]
-        shared = {name: tensor for name, tensor in states[0].items() if tensor is states[-1][name]}
-        return {
-            name: torch.stack([state[name] for state in states]) for name in states[0] if name not in shared
-        }, shared
+        shared = {name: states[0][name] for name in names if states[0][name] is states[-1][name]}
+        return {name: torch.stack([state[name] for state in states]) for name in names if name not in shared}, shared
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,9 @@ class Block:
         return Block(size, {name: tensor[policies] for name, tensor in self.stacked.items()}, self.shared)
 
 
-def load_blocks(checkpoints: Checkpoints, groups: list[np.ndarray], device: torch.device) -> Iterator[Block]:
+def load_blocks(
+    checkpoints: Checkpoints, groups: list[np.ndarray], names: list[str], device: torch.device
+) -> Iterator[Block]:
     """A block for each group of steps. While one is in use, the next is read and, on CUDA, copied on its own stream."""
     stream = torch.cuda.Stream(device) if device.type == "cuda" else None
 
@@ -75,7 +75,7 @@ def load_blocks(checkpoints: Checkpoints, groups: list[np.ndarray], device: torc
 
     def load(steps: np.ndarray) -> tuple[Block, torch.cuda.Event | None]:
         stacked, shared = (
-            {name: move(t) for name, t in state.items()} for state in checkpoints.checkpoints(steps.tolist())
+            {name: move(t) for name, t in state.items()} for state in checkpoints.checkpoints(steps.tolist(), names)
         )
         return Block(len(steps), stacked, shared), stream.record_event() if stream else None
 

@@ -1,6 +1,7 @@
 """The hot path: checkpoints, reloaded in blocks and run on the log's contexts in chunks that fit the cache."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,25 +12,23 @@ from cramtorch.errors import CramError
 from cramtorch.estimators.log import Log, Tile
 from cramtorch.estimators.splitting import WantedRows
 from cramtorch.evaluation.checkpoints import Block, Checkpoints, load_blocks
+from cramtorch.evaluation.contexts import Contexts, find_distinct, free_memory
 from cramtorch.evaluation.runner import Runner
 from cramtorch.evaluation.source import Source, divide
+from cramtorch.evaluation.tracing import TRIAL_ROWS
 
 CPU_CHUNK_BYTES, CPU_BLOCK_BYTES = 2**22, 2**26
-# A prime, so that a tensor's row dimension is told from a layer's width.
-_TRIAL_ROWS = 13
-_FEWEST_ROWS = 128
-
-
-def free_memory(device: torch.device) -> int | None:
-    """None on the CPU, whose limit is its cache."""
-    return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None
+# A product with fewer rows runs far below the machine's rate, so policies give way before rows do.
+_ENOUGH_ROWS = 512
 
 
 class ModuleSource(Source):
-    """Args:
-    module: a private copy in `eval()` mode, on the log's device.
-    contexts: (..., rows, *context_shape). They move to the device once if they take under a quarter of its memory.
-    precision: "full", or the type to autocast to.
+    """Checkpoints that are loaded into a module.
+
+    Args:
+        module: a private copy in `eval()` mode, on the log's device.
+        contexts: (..., rows, *context_shape).
+        precision: "full", or the type to autocast to.
     """
 
     is_reloaded = True
@@ -38,74 +37,106 @@ class ModuleSource(Source):
         self, log: Log, module: nn.Module, checkpoints: Checkpoints, contexts: Tensor, precision: str = "full"
     ) -> None:
         super().__init__(log)
-        self._device = log.rewards.device
-        free = free_memory(self._device)
-        self._contexts = contexts if free and contexts.nbytes > free // 4 else contexts.to(self._device)
-        self._runner, self._checkpoints = Runner(module), checkpoints
+        self._module, self._checkpoints, self._device = module, checkpoints, log.rewards.device
         self._precision = None if precision == "full" else getattr(torch, precision)
+
+        free, state = free_memory(self._device), module.state_dict()
+        self._names = list(state)
         self._chunk_bytes = free // 32 if free else CPU_CHUNK_BYTES
-        # One block is in use while the next arrives.
-        state_bytes = sum(tensor.nbytes for tensor in module.state_dict().values())
+        state_bytes = sum(tensor.nbytes for tensor in state.values())
         self._most_policies = max(1, (free // 8 if free else CPU_BLOCK_BYTES) // max(1, state_bytes))
 
+        row_dim = log.rewards.ndim - 1
+        self._contexts = Contexts(contexts, row_dim, self._device)
+        # A policy meets half of the rows on average. Masks would make equal contexts differ.
+        most = min(len(self._contexts) // 3, 8 * self._tile_entries // (self._block_size * self._row_entries))
+        distinct = find_distinct(contexts, row_dim, most) if log.available is None else None
+        self._distinct = distinct and (Contexts(distinct[0], 0, self._device), distinct[1].to(self._device))
+
     def sweep(self, steps: np.ndarray, wanted: WantedRows) -> Iterator[Tile]:
+        for policies, block in self._load(steps):
+            block_steps, table = steps[policies], None
+            if self._distinct and len(self._distinct[0]) < (rows := wanted(block_steps)).stop - rows.start:
+                everything = slice(0, len(self._distinct[0]))
+                table = self._run(block, self._distinct[0], everything, lambda _: everything).mT  # noqa: B023
+            for rows in self.stretches(policies, wanted(block_steps)):
+                if self._distinct and table is not None:
+                    places = self._distinct[1][..., None, rows]
+                    tile = table.gather(-1, places.expand(*table.shape[:-1], -1)).mT
+                else:
+                    tile = self._run(block, self._contexts, rows, lambda part: wanted(block_steps[part]))  # noqa: B023
+                yield Tile(self.log, policies, rows, restrict(tile, self._available(rows)))
+
+    def _load(self, steps: np.ndarray) -> Iterator[tuple[slice, Block]]:
+        """Blocks that are halved whenever one does not fit in the device's memory."""
         done = 0
         while done < len(steps):
-            groups = [
-                slice(done + part.start, done + part.stop)
-                for part in self.blocks(len(steps) - done, self._most_policies)
-            ]
-            blocks = load_blocks(self._checkpoints, [steps[policies] for policies in groups], self._device)
+            groups = self.blocks(slice(done, len(steps)), self._most_policies)
+            blocks = load_blocks(self._checkpoints, [steps[group] for group in groups], self._names, self._device)
             for policies in groups:
                 try:
                     block = next(blocks)
                 except torch.OutOfMemoryError:
                     self._most_policies = _halve(policies.stop - policies.start, 1)
                     break
-                for rows in self.stretches(policies, wanted(steps[policies])):
-                    yield Tile(self.log, policies, rows, self._run(block, rows))
+                yield policies, block
                 done = policies.stop
 
-    def _run(self, block: Block, rows: slice) -> Tensor:
-        logged = self.log.probabilities[..., rows, :]
+    def _run(self, block: Block, contexts: Contexts, rows: slice, wanted: Callable[[slice], slice]) -> Tensor:
+        """(policies, ..., rows, arms), with 0 where a part of the block is not `wanted`."""
+        log = self.log
         # Arms lie outermost in memory: torch reduces over a short last dimension slowly.
-        tile = logged.new_empty(block.size, *logged.mT.shape).mT
-        # Autocast's cache would go on serving the weights of the checkpoint that was loaded before.
-        with torch.autocast(
-            "cuda" if tile.is_cuda else "cpu", self._precision, bool(self._precision), cache_enabled=False
-        ):
+        tile = log.probabilities.new_empty(block.size, *log.rewards.shape[:-1], log.n_arms, rows.stop - rows.start).mT
+        with torch.no_grad(), self._autocast():
             while True:
                 try:
-                    self._fill(tile, block, rows)
-                    break
+                    return self._fill(tile, block, contexts, rows, wanted)
                 except torch.OutOfMemoryError:
-                    self._chunk_bytes = _halve(self._chunk_bytes, self._runner.row_bytes)
-        return restrict(tile, self._available(rows))
+                    self._chunk_bytes = _halve(self._chunk_bytes, self.runner.row_bytes)
 
-    def _fill(self, tile: Tensor, block: Block, rows: slice) -> None:
-        runner = self._runner
-        trial = slice(0, min(_TRIAL_ROWS, self.log.rewards.shape[-1]))
-        runner.prepare(block, self._rows(trial), self._available(trial))
+    def _fill(
+        self,
+        tile: Tensor,
+        block: Block,
+        contexts: Contexts,
+        rows: slice,
+        wanted: Callable[[slice], slice],
+    ) -> Tensor:
+        runner = self.runner
         budget = max(1, self._chunk_bytes // runner.row_bytes)
-        # A product with too few rows runs far below the machine's rate, so policies give way before rows do.
-        most_policies = block.size if not block.stacked else budget // _FEWEST_ROWS if runner.can_stack else 1
-        for policies in divide(slice(0, block.size), most_policies):
-            part = block.part(policies)
-            for chunk in divide(rows, budget // (part.size if part.stacked else 1)):
-                place = slice(chunk.start - rows.start, chunk.stop - rows.start)
-                tile[policies, ..., place, :] = runner(part, self._rows(chunk), self._available(chunk))
+        together = 1 if runner.way == "loop" else budget // min(_ENOUGH_ROWS, rows.stop - rows.start)
+        for policies in divide(slice(0, block.size), together if block.stacked else block.size):
+            part, needed = block.part(policies), wanted(policies)
+            start = min(max(needed.start, rows.start), rows.stop)
+            stop = max(min(needed.stop, rows.stop), start)
+            if stop - start < rows.stop - rows.start:
+                tile[policies, ..., : start - rows.start, :] = 0
+                tile[policies, ..., stop - rows.start :, :] = 0
+            if start < stop:
+                forward = runner.bind(part)
+                for chunk in divide(slice(start, stop), budget // (part.size if part.stacked else 1)):
+                    place = slice(chunk.start - rows.start, chunk.stop - rows.start)
+                    tile[policies, ..., place, :] = forward(contexts[chunk], self._available(chunk))
+        return tile
 
-    def _rows(self, rows: slice) -> Tensor:
-        contexts = self._contexts.narrow(self.log.rewards.ndim - 1, rows.start, rows.stop - rows.start)
-        if contexts.is_cpu and self._device.type == "cuda":
-            return contexts.pin_memory().to(self._device, non_blocking=True)
-        return contexts
+    @cached_property
+    def runner(self) -> Runner:
+        # Whatever changes at all differs between the first checkpoint and the last.
+        ends = next(load_blocks(self._checkpoints, [np.array([0, self.log.n_steps - 1])], self._names, self._device))
+        trial = slice(0, min(TRIAL_ROWS, len(self._contexts)))
+        tolerance = 5e-2 if self._precision else 1e-4
+        return Runner(self._module, ends, self._contexts[trial], self._available(trial), tolerance)
+
+    def _autocast(self) -> torch.autocast:
+        # Its cache would go on serving the weights of the checkpoint that was loaded before.
+        kind = "cuda" if self._device.type == "cuda" else "cpu"
+        return torch.autocast(kind, self._precision, enabled=bool(self._precision), cache_enabled=False)
 
     def _available(self, rows: slice) -> Tensor | None:
         return None if self.log.available is None else self.log.available[..., rows, :]
 
 
 def _halve(size: int, least: int) -> int:
-    if size <= max(least, 1):
+    if size <= least:
         raise CramError("device: one checkpoint on one row does not fit in its memory. Use device=cpu.")
     return size // 2

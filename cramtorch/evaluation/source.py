@@ -11,12 +11,15 @@ from cramtorch.estimators.splitting import WantedRows
 
 # Large enough to hide Python's cost for each operation on a tile, small enough to stay in the CPU's cache.
 TILE_ENTRIES = {"cpu": 2**20, "cuda": 2**25}
+MOST_POLICIES = 96
 
 
 class Source(ABC):
-    """Attributes:
-    first_step: the earliest policy that is known.
-    is_reloaded: whether the probabilities are computed anew, and so might differ from the logged ones.
+    """The policies π_t of one log.
+
+    Attributes:
+        first_step: the earliest policy that is known.
+        is_reloaded: whether the probabilities are computed anew, and so might differ from the logged ones.
     """
 
     first_step = 0
@@ -37,13 +40,17 @@ class Source(ABC):
             whole[..., tile.rows.start - first_row : tile.rows.stop - first_row, :] = tile.probabilities[0]
         return whole
 
-    def blocks(self, n_policies: int, most: int) -> list[slice]:
-        """A block runs on its first policy's rows, which wastes about block size / policies of the work."""
-        size = max(1, min(most, round(n_policies**0.5), self._tile_entries // (64 * self._row_entries)))
-        return [slice(start, min(start + size, n_policies)) for start in range(0, n_policies, size)]
+    def blocks(self, policies: slice, most: int) -> list[slice]:
+        return divide(policies, min(most, self._block_size))
 
     def stretches(self, policies: slice, rows: slice) -> list[slice]:
         return divide(rows, self._tile_entries // ((policies.stop - policies.start) * self._row_entries))
+
+    @property
+    def _block_size(self) -> int:
+        """Python's cost falls with the size of a block, while the recurrence's grows with it and with the rows."""
+        balanced = min(max(3000 / max(1, self.log.rewards.numel()) ** 0.5, 8), MOST_POLICIES)
+        return max(1, min(int(balanced), self._tile_entries // (64 * self._row_entries)))
 
     @property
     def _tile_entries(self) -> int:
@@ -73,7 +80,7 @@ class ArraySource(Source):
         self._table = table
 
     def sweep(self, steps: np.ndarray, wanted: WantedRows) -> Iterator[Tile]:
-        for policies in self.blocks(len(steps), len(steps)):
+        for policies in self.blocks(slice(0, len(steps)), len(steps)):
             block = steps[policies] - 1
             columns = slice(block[0], block[-1] + 1) if block[-1] - block[0] < len(block) else block
             for rows in self.stretches(policies, wanted(steps[policies])):

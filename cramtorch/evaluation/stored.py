@@ -10,7 +10,11 @@ from cramtorch import calling, inputs
 from cramtorch.errors import CramError, StoreError
 from cramtorch.estimators.log import Log
 from cramtorch.estimators.reward_model import predict_from_earlier_batches
+from cramtorch.evaluation.frozen import replace_backbone
+from cramtorch.evaluation.modules import ModuleSource
+from cramtorch.evaluation.settings import Settings
 from cramtorch.evaluation.sharding import Shards
+from cramtorch.policies.policy import Policy
 from cramtorch.policies.registry import build_policy
 from cramtorch.store.columns import Batches
 from cramtorch.store.reader import Store
@@ -99,6 +103,15 @@ def build_log(batches: Batches, shards: Shards, device: torch.device) -> tuple[L
         total=shards.total,
     )
     return log, shard.contexts
+
+
+@torch.no_grad()
+def build_source(store: Store, log: Log, module: nn.Module, contexts: Tensor, settings: Settings) -> ModuleSource:
+    has_frozen_weights = any(name in store.constant for name, _ in module.named_parameters())
+    if has_frozen_weights and not isinstance(module, Policy):
+        module.load_state_dict(store.checkpoints([0])[1])
+        contexts = replace_backbone(module, store.constant, contexts, log.rewards.device, settings.memory_mb * 2**20)
+    return ModuleSource(log, module, store, contexts, settings.precision)
 
 
 @torch.no_grad()

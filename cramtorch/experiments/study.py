@@ -12,7 +12,8 @@ from cramtorch.draws import Draws
 from cramtorch.errors import CramError
 from cramtorch.estimators.log import Log
 from cramtorch.evaluation.checkpoints import MemoryCheckpoints
-from cramtorch.evaluation.modules import ModuleSource, free_memory
+from cramtorch.evaluation.contexts import free_memory
+from cramtorch.evaluation.modules import ModuleSource
 from cramtorch.evaluation.pipeline import measure
 from cramtorch.experiments.experiment import Experiment, Step
 from cramtorch.findings import EstimatorSummary

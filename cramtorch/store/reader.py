@@ -57,18 +57,26 @@ class Store:
     def is_in_memory(self) -> bool:
         return len(self._kept) == self.n_steps
 
+    @property
+    def constant(self) -> set[str]:
+        """The names of the tensors that are the same in every checkpoint."""
+        return {name.removeprefix(POLICY) for name in self.state if self.locate(self.n_steps, name)[0] == 1}
+
     def locate(self, step: int, name: str) -> Location:
         """The step (from 1) and name under which a checkpoint's tensor is stored."""
         return self._headers[step - 1].elsewhere.get(name) or (step, name)
 
-    def checkpoints(self, policy_steps: Sequence[int]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """The tensors of π_t for each t: those that differ, stacked, and those that all share."""
+    def checkpoints(
+        self, policy_steps: Sequence[int], names: Sequence[str] | None = None
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The named tensors (or all) of π_t for each t: those that differ, stacked, and those that all share."""
         steps = [int(policy_step) + 1 for policy_step in policy_steps]
         headers = self._headers
         stacked: dict[str, Tensor] = {}
         shared: dict[str, Tensor] = {}
         files = {step: memoryview(self._data(step)) for step in steps}
-        for name, (dtype, shape) in self.state.items():
+        for name in self.state if names is None else (POLICY + name for name in names):
+            dtype, shape = self.state[name]
             locations = [headers[step - 1].elsewhere.get(name) or (step, name) for step in steps]
             is_shared = locations.count(locations[0]) == len(locations)
             parts = [

@@ -8,6 +8,7 @@ from torch import nn
 import cramtorch
 from cramtorch.estimators.log import Log
 from cramtorch.evaluation import modules, source
+from cramtorch.evaluation.contexts import Contexts
 from cramtorch.evaluation.pipeline import measure
 from cramtorch.evaluation.runner import Runner
 from cramtorch.evaluation.settings import Settings
@@ -57,9 +58,27 @@ class Reshaping(nn.Module):
         return hidden.view(-1).view(-1, 3, 2).sum(-1)
 
 
+class Residual(nn.Module):
+    """Dense layers in no simple chain, with a learned temperature and a frozen part that is not alone on the input."""
+
+    def __init__(self):
+        super().__init__()
+        self.frozen, self.second, self.last = (
+            nn.Linear(4, 4).requires_grad_(False),
+            nn.Linear(4, 4),
+            nn.Linear(4, 3, False),
+        )
+        self.temperature, self.offset = nn.Parameter(torch.tensor(2.0)), nn.Parameter(torch.zeros(3))
+
+    def forward(self, contexts):
+        hidden = self.frozen(contexts)
+        hidden = nn.functional.leaky_relu(self.second(hidden.relu()), 0.3, inplace=True) + hidden - contexts
+        return (1 - self.last(hidden)) / self.temperature + self.offset
+
+
 def frozen_backbone():
-    backbone = nn.Sequential(nn.Linear(4, 16), nn.Tanh()).requires_grad_(False)
-    return nn.Sequential(backbone, nn.Linear(16, 3))
+    convolution = nn.Sequential(nn.Unflatten(1, (1, 4)), nn.Conv1d(1, 5, 2), nn.Flatten()).requires_grad_(False)
+    return nn.Sequential(convolution, nn.ReLU(inplace=True), nn.Linear(15, 6).requires_grad_(False), nn.Linear(6, 3))
 
 
 BODIES = {
@@ -78,6 +97,11 @@ BODIES = {
     "recurrent": (Recurrent, None),
     "unruly": (lambda: Unruly(4, 3), None),
     "reshaping": (Reshaping, None),
+    "residual": (Residual, None),
+    "repeated contexts": (
+        lambda: mlp().body,
+        lambda n, generator: torch.eye(4)[torch.randint(4, (n,), generator=generator)],
+    ),
 }
 
 
@@ -93,6 +117,35 @@ def test_a_store_gives_what_a_plain_loop_gives(tmp_path, monkeypatch, name, tiny
         monkeypatch.setattr(modules, "CPU_CHUNK_BYTES", 2000)
     result = cramtorch.evaluate(tmp_path, Predicting(make_body()))
     assert {name: numbers(result)[name] for name in expected} == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "way"),
+    [("mlp", "dense"), ("residual", "dense"), ("frozen backbone", "dense"), ("images", "vmap"), ("unruly", "loop")],
+)
+def test_each_module_runs_in_the_fastest_way_that_suits_it(tmp_path, monkeypatch, name, way):
+    make_body, make_contexts = BODIES[name]
+    record(tmp_path, Predicting(make_body()), SIZES, make_contexts)
+    bind, ways = Runner.bind, []
+    monkeypatch.setattr(Runner, "bind", lambda self, block: (ways.append(self.way), bind(self, block))[1])
+    cramtorch.evaluate(tmp_path, Predicting(make_body()))
+    assert ways[-1] == way
+
+
+def test_a_frozen_backbone_sees_each_row_once(tmp_path):
+    record(tmp_path, policy := Predicting(frozen_backbone()), [100] * 20)
+    rows = []
+    policy.body[0][1].register_forward_hook(lambda module, inputs, output: rows.append(len(output)))
+    cramtorch.evaluate(tmp_path, policy)
+    assert 2000 <= sum(rows) < 2100
+
+
+def test_a_context_that_repeats_is_run_once_for_each_checkpoint(tmp_path):
+    record(tmp_path, policy := Predicting(Unruly(4, 3)), [100] * 20, BODIES["repeated contexts"][1])
+    rows = []
+    policy.register_forward_hook(lambda module, inputs, output: rows.append(len(output)))
+    cramtorch.evaluate(tmp_path, policy, estimators=["cram"], questions=False)
+    assert sum(rows) <= 19 * 4 + 13
 
 
 def test_evaluation_changes_neither_the_module_nor_the_random_state(tmp_path):
@@ -152,26 +205,22 @@ def test_a_store_larger_than_the_memory_allowed_is_streamed(tmp_path):
 
 def test_chunks_are_halved_until_they_fit_in_memory(tmp_path, monkeypatch):
     record(tmp_path, mlp(), SIZES)
-    expected, call, load, refusals = (
-        numbers(cramtorch.evaluate(tmp_path, mlp())),
-        Runner.__call__,
-        Store.checkpoints,
-        [],
-    )
+    expected, refusals = numbers(cramtorch.evaluate(tmp_path, mlp())), []
+    fetch, load = Contexts.__getitem__, Store.checkpoints
 
-    def small_device(self, block, contexts, available):
-        if len(contexts) > 30:
+    def small_device(self, rows):
+        if rows.stop - rows.start > 30:
             refusals.append("rows")
             raise torch.OutOfMemoryError
-        return call(self, block, contexts, available)
+        return fetch(self, rows)
 
-    def small_blocks(self, steps):
+    def small_blocks(self, steps, names):
         if len(steps) > 2:
             refusals.append("checkpoints")
             raise torch.OutOfMemoryError
-        return load(self, steps)
+        return load(self, steps, names)
 
-    monkeypatch.setattr(Runner, "__call__", small_device)
+    monkeypatch.setattr(Contexts, "__getitem__", small_device)
     monkeypatch.setattr(Store, "checkpoints", small_blocks)
     assert numbers(cramtorch.evaluate(tmp_path, mlp())) == pytest.approx(expected, abs=1e-6)
     assert set(refusals) == {"rows", "checkpoints"}

@@ -1,0 +1,47 @@
+"""A record of the torch calls that one forward pass makes. Unlike `torch.fx`, it leaves other threads alone."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+# A prime, so that a tensor's row dimension is told from a layer's width.
+TRIAL_ROWS = 13
+
+
+@dataclass(frozen=True)
+class Call:
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    result: Any
+
+    def reads(self, tensor: Tensor) -> bool:
+        return any(leaf is tensor for leaf in _leaves([self.args, *self.kwargs.values()]))
+
+
+class Trace(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: list[Call] = []
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        self.calls.append(Call(func, args, kwargs or {}, result))
+        return result
+
+    def row_bytes(self, n_rows: int) -> int:
+        """The largest tensor that was made, for each of the `n_rows` rows of the pass."""
+        made = (call.result for call in self.calls if isinstance(call.result, Tensor))
+        sizes = (tensor.nbytes for tensor in made if any(length % n_rows == 0 for length in tensor.shape))
+        return max(max(sizes, default=0) // n_rows, 16)
+
+
+def _leaves(nested: Any) -> Iterator[Any]:
+    if isinstance(nested, list | tuple):
+        for part in nested:
+            yield from _leaves(part)
+    else:
+        yield nested
