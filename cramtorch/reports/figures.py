@@ -38,8 +38,7 @@ def estimators_chart(findings: Findings) -> Picture:
 
 @house_style()
 def arms_chart(batches: BatchCurve) -> Picture:
-    longest = max(map(len, ["all others", *batches.arm_shares]))
-    picture, axes = _single(_FULL, 2.1, left=0.65, right=0.45 + 0.07 * min(longest, 26))
+    picture, axes = _single(_FULL, 2.1, left=0.65, right=_legend_room(batches))
     history.draw_arms(axes, batches)
     return picture
 
@@ -63,7 +62,7 @@ def overview(findings: Findings) -> Picture:
     if diagnostics:
         title = f"Published cram: {literal(diagnostics.verdict, 20)}"
         history.draw_stability(titled(title, 1.3, 3.9, 3.7), diagnostics.stability)
-        history.draw_arms(titled("Arms taken", 5.75, 3.9, 3.1), diagnostics.batches)
+        history.draw_arms(titled("Arms taken", 5.75, 3.9, 5.2 - _legend_room(diagnostics.batches)), diagnostics.batches)
     return picture
 
 
@@ -94,6 +93,10 @@ def sweep_chart(outcomes: list[Outcome]) -> Picture:
     intervals.name_rows(axes, labels)
     intervals.draw_estimates(axes, runs, legend=True)
     return picture
+
+
+def _legend_room(batches: BatchCurve) -> float:
+    return 0.45 + 0.07 * min(history.ARM_NAME_WIDTH, max(map(len, [history.OTHER_ARMS, *batches.arm_shares])))
 
 
 def _label_room(labels: list[str]) -> float:

@@ -20,6 +20,7 @@ from cramtorch.reports.canvas import (
 from cramtorch.reports.curves import needed_change, numbers, pooled, spaced
 from cramtorch.reports.wording import STABLE
 
+ARM_NAME_WIDTH, OTHER_ARMS = 26, "all others"
 _POINTS = 300
 _PALE_BLUE = "#8fb0e0"
 _ARM_COLOURS = (
@@ -136,12 +137,12 @@ def draw_arms(axes: Axes, batches: BatchCurve) -> None:
     steps = range(1, len(batches.mean_reward) + 1)
     places = pooled(steps, steps, 20)[0]
     shares = [pooled(steps, np.nan_to_num(batches.arm_shares[name]).tolist(), 20)[1] for name in names]
-    labels, colours = [literal(name, 26) for name in names], list(_ARM_COLOURS[: len(names)])
+    labels, colours = [literal(name, ARM_NAME_WIDTH) for name in names], list(_ARM_COLOURS[: len(names)])
     top = 1.0
     if len(batches.arm_shares) > len(names) or np.sum(shares, axis=0).min() < 0.999:
         # Among thousands of arms even the most used are slivers, which the full scale would hide.
         top = min(1, 1.5 * np.sum(shares, axis=0).max()) or 1
-        shares, labels, colours = [*shares, 1 - np.sum(shares, axis=0)], [*labels, "all others"], [*colours, RULE]
+        shares, labels, colours = [*shares, 1 - np.sum(shares, axis=0)], [*labels, OTHER_ARMS], [*colours, RULE]
     layers = axes.stackplot(places, shares, colors=colours, edgecolor="white", linewidth=0.4)
     # Labels are set afterwards, since a legend skips those that start with an underscore.
     legend = axes.legend(

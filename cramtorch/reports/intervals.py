@@ -31,7 +31,7 @@ class Mark:
 def name_rows(axes: Axes, labels: Sequence[str]) -> None:
     wrapped = [textwrap.wrap(label, LABEL_WIDTH, max_lines=3, placeholder="…") for label in labels]
     texts = ["\n".join(literal(line, LABEL_WIDTH) for line in lines) for lines in wrapped]
-    axes.set_yticks(range(len(labels)), texts, color=INK, linespacing=1)
+    axes.set_yticks(range(len(labels)), texts, color=INK, linespacing=1.2)
     axes.set_ylim(len(labels) - 0.4, -0.6)
 
 

@@ -14,8 +14,8 @@ WEIGHTS_PICTURE = "1_answer/weights"
 
 CHANGE = "2_stability/Q_t"
 CHANGE_TIMES_T = "2_stability/Q_t_times_t"
-# The Custom Scalars tab draws nothing for a tag with parentheses.
-SCALED_CHANGE = "2_stability/Q_t_times_t_power_1_plus_delta"
+# Not named t^(1+δ)·Q_t, since the Custom Scalars tab draws nothing for a tag with parentheses.
+SCALED_CHANGE = "2_stability/Q_t_scaled"
 BEST_ARM_CHANGED = "2_stability/best_arm_changed"
 
 REWARD = "3_batches/mean_reward"

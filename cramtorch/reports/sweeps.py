@@ -75,7 +75,9 @@ def sweep_answer(outcomes: list[Outcome]) -> str:
     name = next(iter(sweep_estimators(outcomes)), "")
     estimates = [(o.run.estimates[name], job_label(o)) for o in outcomes if o.run and name in o.run.estimates]
     summaries = [row for o in outcomes if o.study for row in o.study.summary if row.estimator == name]
-    if len(estimates) > 1:
+    # Values on different problems do not rank the jobs.
+    problems = {wording.setting(outcome.run.config.get("dataset")) for outcome in outcomes if outcome.run}
+    if len(estimates) > 1 and len(problems) == 1:
         (best, label), *others = sorted(estimates, key=lambda pair: -pair[0].value)
         n_close = sum(estimate.ci_high >= best.ci_low for estimate, _ in others)
         overlap = wording.count(n_close, "other job") if n_close else "no other job"

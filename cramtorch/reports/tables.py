@@ -54,7 +54,7 @@ def diagnostics_table(diagnostics: Diagnostics) -> Table:
     figures = [
         ("decay exponent of Q_t (the theory needs over 1)", diagnostics.decay_exponent, "{:z.2f}"),
         ("contexts whose best arm changes at a step, late in the run", diagnostics.best_arm_changed, "{:.1%}"),
-        ("effective sample size of cram, in rows", diagnostics.effective_sample_size, "{:,.1f}"),
+        ("effective sample size in rows, which sets the verdict", diagnostics.effective_sample_size, "{:,.1f}"),
         ("largest importance weight (1 if settled)", diagnostics.weights.largest, "{:,.1f}"),
         ("share of cram_stable that rests on the reward model", diagnostics.model_share, "{:.0%}"),
     ]

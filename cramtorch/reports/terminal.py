@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -22,6 +22,13 @@ if TYPE_CHECKING:
 _VERDICT_STYLES = {"stable": "green", "borderline": "yellow", "unstable": "red"}
 _WIDEST = 110
 _ASCII = str.maketrans({"±": "+-", "–": "-", "−": "-", "…": "...", "·": "*", "π": "pi", "δ": "delta", "γ": "gamma"})
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Rich would exit, and `cramtorch run | head` would lose the files that are written after the table."""
+        with suppress(SystemExit):
+            super().on_broken_pipe()
 
 
 def show_dataset(summary: "DatasetSummary") -> None:
@@ -91,7 +98,7 @@ def _text(value: object, style: str = "") -> Text:
 
 
 def _say(*parts: Text | rich.table.Table) -> None:
-    console = Console(highlight=False)
+    console = _Console(highlight=False)
     for part in parts:
         console.print(part, width=min(console.width, _WIDEST))
 

@@ -1,4 +1,5 @@
 import io
+import os
 import sys
 from dataclasses import replace
 
@@ -6,6 +7,7 @@ import pytest
 
 from cramtorch.datasets.base import DatasetSummary
 from cramtorch.reports import terminal
+from cramtorch.reports.files import write_findings
 from cramtorch.reports.wording import number_format
 from tests.reports.examples import ODD_NAMES, example_findings, example_study, write_example_sweep
 
@@ -62,12 +64,27 @@ def test_a_sweep_shows_finished_and_failed_jobs(tmp_path, printed):
     assert lines[-3:] == ["Failed: 2_third", "[/]: out of memory", ""]
 
 
+def test_jobs_on_different_datasets_are_not_ranked(tmp_path, printed):
+    write_findings(example_findings(name="other"), write_example_sweep(tmp_path) / "0_first")
+    terminal.show_sweep(tmp_path)
+    assert printed()[1] == "2 of 3 jobs finished."
+
+
 def test_a_stream_without_unicode_still_gets_the_table(monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
     terminal.show_study(example_study())
     terminal.show_findings(example_findings(arm_names=("猫",)))
     assert b"+-0.002" in stream.buffer.getvalue()
     assert rb"\u732b" in stream.buffer.getvalue()
+
+
+def test_a_reader_that_stops_early_does_not_end_the_program(monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer, "w") as stream:
+        monkeypatch.setattr(sys, "stdout", stream)
+        terminal.show_findings(example_findings())
+        print("Later output goes nowhere, and raises nothing.", flush=True)
 
 
 @pytest.mark.parametrize(("is_terminal", "enabled"), [(True, True), (True, False), (False, True)])
