@@ -20,9 +20,7 @@ def quoted(text: str) -> str:
 
 @dataclass(frozen=True)
 class Arguments:
-    """Attributes:
-    values: the value of each key that is not swept.
-    """
+    """`values` holds the value of each key that is not swept."""
 
     flags: list[str]
     overrides: list[str]

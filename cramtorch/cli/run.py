@@ -25,8 +25,7 @@ def prepare(config: dict[str, Any], verbose: bool) -> Experiment:
 
 
 def deliver(result: Result, folder: Path, verbose: bool) -> None:
-    if verbose:
-        terminal.show_findings(result)
     result.save(folder)
     if verbose:
+        terminal.show_findings(result)
         print(f"\nReport: {folder / 'report.html'}\nCurves: tensorboard --logdir {shlex.quote(str(folder))}")

@@ -31,8 +31,9 @@ def aipw_scores(tile: Tile) -> Tensor:
 
 def without_exploration(probabilities: Tensor) -> Tensor:
     """The policy that always takes the likeliest arm, splitting ties evenly. (..., arms) in and out."""
-    best = probabilities >= probabilities.amax(-1, keepdim=True) * (1 - 1e-6)
-    return best.to(probabilities.dtype) / best.sum(-1, keepdim=True)
+    threshold = probabilities.amax(-1, keepdim=True) * (1 - 1e-6)
+    best = torch.ge(probabilities, threshold, out=torch.empty_like(probabilities))
+    return best.div_(best.sum(-1, keepdim=True))
 
 
 def greedy_scores(tile: Tile) -> Tensor:

@@ -14,6 +14,18 @@ import torch
 from torch import Tensor
 
 _PROBE_ROWS = 500
+_FEW_ARMS = 12
+
+
+def _dot(policy: Tensor, table: Tensor) -> Tensor:
+    """Σ_a policy · table, in float64. Arm by arm, where they are few, no temporary of the policy's size is made."""
+    if policy.shape[-1] > _FEW_ARMS:
+        return (policy * table).sum(-1).double()
+    (first, first_weights), *others = zip(policy.unbind(-1), table.unbind(-1), strict=True)
+    total = first * first_weights
+    for arm, weights in others:
+        total.addcmul_(arm, weights)
+    return total.double()
 
 
 @dataclass(frozen=True)
@@ -78,13 +90,21 @@ class Log:
         """(..., rows) r_i − μ(x_i, a_i)."""
         return self.rewards - self.chosen(self.predictions)
 
+    @cached_property
+    def _taken(self) -> Tensor:
+        """(..., rows, arms) one-hot actions. For a block of policies, a product with them beats `gather`."""
+        arms = torch.arange(self.n_arms, device=self.actions.device)
+        return (self.actions.unsqueeze(-2) == arms[:, None]).to(self.probabilities.dtype).mT
+
     def chosen(self, per_arm: Tensor, rows: slice = slice(None)) -> Tensor:
         """The entries of `per_arm` (..., rows, arms) at the actions taken, in float64."""
+        if self.n_arms <= _FEW_ARMS and per_arm.ndim > self.probabilities.ndim:
+            return _dot(per_arm, self._taken[..., rows, :])
         return per_arm.gather(-1, self.actions[..., rows, None].expand(*per_arm.shape[:-1], 1)).squeeze(-1).double()
 
     def modelled(self, policy: Tensor, rows: slice = slice(None)) -> Tensor:
         """Σ_a π(x_i, a) μ(x_i, a) for `policy` (..., rows, arms), in float64."""
-        return (policy * self.predictions[..., rows, :]).sum(-1).double()
+        return _dot(policy, self.predictions[..., rows, :])
 
     def scores(self, policy: Tensor, rows: slice = slice(None)) -> Tensor:
         """The AIPW scores S_i(π) = Σ_a π(x_i, a) μ(x_i, a) + π(x_i, a_i) (r_i − μ(x_i, a_i)) / p_i."""

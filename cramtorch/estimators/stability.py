@@ -9,6 +9,8 @@ from torch import Tensor
 from cramtorch.estimators.cram import Recurrence, without_exploration
 from cramtorch.estimators.log import Log, Tile
 
+# The δ of t^(1+δ)·Q_t, as it is drawn. The theory allows any that is positive.
+DELTA = 0.1
 _DECADES = [0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1e3, 3e3, 1e4, 3e4, 1e5]
 WEIGHT_EDGES = (*(-edge for edge in reversed(_DECADES)), 0.0, *_DECADES)
 _ENTRIES_AT_ONCE = 2**22
@@ -91,16 +93,18 @@ class CramWeights:
 
     def __init__(self, log: Log, steps: np.ndarray) -> None:
         self._log, self._recurrence = log, Recurrence(log, steps)
-        self._signed = torch.zeros_like(log.probabilities)
+        self._signed = log.probabilities.new_zeros(log.probabilities.mT.shape).mT
 
     def add(self, tile: Tile) -> None:
         recurrence, n_finished = self._recurrence, self._recurrence.n_finished(tile)
-        signed, policies = self._signed[..., tile.rows, :], tile.probabilities.movedim(0, -3)
-        decrements = recurrence.decrements[tile.policies, None]
-        places = recurrence.places(tile)
-        factors = decrements * (places < 0) + (places == 0) / recurrence.left[tile.policies, None]
-        signed[..., :n_finished, :] += (policies[..., :n_finished, :] * factors[..., None].to(signed.dtype)).sum(-3)
-        signed[..., n_finished:, :] += (policies[..., n_finished:, :] * decrements[..., None].to(signed.dtype)).sum(-3)
+        signed, policies = self._signed[..., tile.rows, :].mT, tile.probabilities.mT
+        decrements = recurrence.decrements[tile.policies].to(signed.dtype)
+        signed[..., n_finished:] += torch.tensordot(decrements, policies, 1)[..., n_finished:]
+        if n_finished:
+            places = recurrence.places(tile)
+            factors = decrements[:, None] * (places < 0) + (places == 0) / recurrence.left[tile.policies, None]
+            factors = factors.to(signed.dtype).view(len(places), *[1] * (signed.ndim - 1), n_finished)
+            signed[..., :n_finished] += (policies[..., :n_finished] * factors).sum(0)
 
     def finish(self) -> WeightSummary:
         log, n_rows = self._log, self._recurrence.left[0]

@@ -65,10 +65,14 @@ class DenseProgram:
         # Matrices stay as they are; vectors and numbers become columns.
         state = {name: t if self._ranks[name] >= 2 else t.reshape(len(t), -1, 1) for name, t in state.items()}
         first = self._operations[0]
-        tall = _with_bias(*(arg and state[arg.key] for arg in first.args[1:])) if first.name == "first" else None
+        tall = None
+        if first.name == "first":
+            _, weight, bias = first.args
+            tall = _with_bias(state[weight.key], bias and state[bias.key])
 
         def run(contexts: Tensor) -> Tensor:
-            values: dict[int | str, Tensor] = {**state, 0: contexts.mT[None]}
+            values: dict[Any, Tensor] = {**state}
+            values[0] = contexts.mT[None]
             for number, operation in enumerate(self._operations, start=1):
                 args = [values[arg.key] if isinstance(arg, _Value) else arg for arg in operation.args]
                 if number == 1 and tall is not None:

@@ -5,12 +5,11 @@ import torch
 from torch import Tensor
 
 from cramtorch.estimators.log import Log
-from cramtorch.estimators.stability import WEIGHT_EDGES, decay_exponent
+from cramtorch.estimators.stability import DELTA, WEIGHT_EDGES, decay_exponent
 from cramtorch.evaluation.pipeline import Measurements
 from cramtorch.evaluation.verdict import explain, verdict
 from cramtorch.findings import BatchCurve, Diagnostics, StabilityCurve, WeightHistogram
 
-DELTA = 0.1
 _MOST_ARMS_SHOWN = 10
 
 

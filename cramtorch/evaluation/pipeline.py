@@ -58,9 +58,11 @@ def choose_steps(log: Log, max_policies: int | None) -> np.ndarray:
 def measure(
     source: Source, settings: Settings, baseline: Tensor | None = None, advance: Callable[[int], object] | None = None
 ) -> Measurements:
-    """Args:
-    baseline: (..., rows, arms) the probabilities of a fixed policy to measure the lift over.
-    advance: told how many more policies are done.
+    """Run each policy once on its own rows and the later ones, and finish every estimator that is wanted.
+
+    Args:
+        baseline: (..., rows, arms) the probabilities of a fixed policy to measure the lift over.
+        advance: told how many more policies are done.
     """
     log = source.log
     found = Measurements(steps := choose_steps(log, settings.max_policies))

@@ -65,7 +65,10 @@ def usable_batches(store: Store, missing_rewards: str) -> tuple[Batches, list[st
     if missing_rewards == "drop":
         kept, warning = ~missing, f"{what}. Their rows are left out, which is unbiased only if {assumption}."
     else:
-        kept, warning = row_steps < first_step, f"{what}. Only steps 1 to {first_step} are evaluated."
+        kept = row_steps < first_step
+        warning = (
+            f"{what}. Only steps 1 to {first_step} are evaluated; missing_rewards='drop' would use later ones too."
+        )
     sizes = np.bincount(row_steps[kept])
     if len(sizes) < 2:
         raise CramError(

@@ -15,16 +15,19 @@ def verdict(effective_share: float) -> str:
 def explain(
     effective_size: float, n_rows: int, flipped: float | None, exponent: float | None, smallest: float | None
 ) -> str:
-    """Args:
-    flipped: the share of contexts whose best arm changes in a step, late in the run.
-    exponent: γ in Q_t ∝ t^−γ.
-    smallest: the smallest propensity late in the run.
+    """The verdict with its causes and remedies.
+
+    Args:
+        flipped: the share of contexts whose best arm changes in a step, late in the run.
+        exponent: γ in Q_t ∝ t^−γ.
+        smallest: the smallest propensity late in the run.
     """
-    worth = f"the published cram estimate is as noisy as a plain mean of {effective_size:,.0f} of the {n_rows:,} rows"
-    if effective_size < 1:
-        worth = "the published cram estimate is noisier than a single reward"
+    worth = f"as noisy as a plain mean of {effective_size:,.0f} of the {n_rows:,} rows"
+    if effective_size < 1.5:
+        worth = "as noisy as a single reward, or worse"
     if (level := verdict(effective_size / n_rows)) == "stable":
-        return f"The policy settled: {worth}, which beats an 80/20 split."
+        opening = "Only one learned policy was evaluated" if flipped is None else "The policy settled enough"
+        return f"{opening}: the published cram estimate is {worth}, which beats an 80/20 split."
 
     causes, remedies = [], []
     if flipped is not None and flipped >= 0.001:
@@ -39,6 +42,7 @@ def explain(
         remedies.append("a higher or constant floor (clipping=constant)")
     opening = "The policy has not settled" if level == "unstable" else "The policy has barely settled"
     return (
-        f"{opening}: {'; '.join(causes) or 'it changed much, late in the run'}. So {worth}; read cram_stable instead. "
+        f"{opening}: {'; '.join(causes) or 'it changed much, late in the run'}. Over repeated runs the published cram "
+        f"estimate is {worth}, through rare huge weights that this run may not have drawn; read cram_stable instead. "
         f"To steady it, try {', or '.join(remedies) or 'more steps'}."
     )

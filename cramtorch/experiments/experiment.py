@@ -37,9 +37,11 @@ class Step:
 
 @dataclass(frozen=True)
 class Experiment:
-    """Attributes:
-    make_policy: builds π_0, with the leading dimensions of the draws.
-    config: what it was built from, for the record.
+    """Everything that decides a run but its replication number.
+
+    Attributes:
+        make_policy: builds π_0, with the leading dimensions of the draws.
+        config: what it was built from, for the record.
     """
 
     dataset: Dataset

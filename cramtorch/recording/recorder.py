@@ -15,6 +15,7 @@ from cramtorch import calling, inputs
 from cramtorch.draws import sample_actions
 from cramtorch.errors import CramError, StoreError
 from cramtorch.policies.policy import Policy
+from cramtorch.recording.consulting import as_sampled, consult
 from cramtorch.recording.monitor import Monitor
 from cramtorch.store.journal import Delivery
 from cramtorch.store.writer import StoreWriter
@@ -99,7 +100,7 @@ class Recorder:
         policy = calling.unwrap(policy)
         batch = self._consult(policy, contexts, available)
         if probabilities is not None:
-            batch["probabilities"] = _as_sampled(probabilities, batch["probabilities"])
+            batch["probabilities"] = as_sampled(probabilities, batch["probabilities"])
         elif any(module.training and isinstance(module, _MODE_DEPENDENT) for module in policy.modules()):
             warnings.warn(
                 "cramtorch: the policy has dropout or batch norm in training mode, but is logged in eval(). Unless "
@@ -158,38 +159,8 @@ class Recorder:
             raise StoreError(f"{self.writer.folder}: this recorder is closed. Open another with resume=True.")
 
     def _consult(self, policy: nn.Module, contexts: Any, available: Any) -> dict[str, Tensor]:
-        """The columns that the policy determines."""
         self._check_open()
-        contexts = calling.as_contexts(contexts, policy)
-        n_rows = len(contexts)
-        n_arms = self.writer.columns["probabilities"][1][0] if self.step else None
-        mask = None if available is None else inputs.as_available(available, n_rows).to(contexts.device)
-        with calling.evaluating(policy):
-            # Copies, since a module that works in place would change what is logged.
-            output = policy(contexts.clone(), **calling.mask_arguments(policy, mask))
-            predict = getattr(policy, "predict_rewards", None)
-            predictions = predict(contexts.clone()) if predict else None
-        calling.check_output("policy", output, n_rows, n_arms)
-        inputs.check_probabilities("policy's probabilities", output)
-        batch = {"contexts": contexts}
-        if mask is not None:
-            inputs.check_shape("available", mask, tuple(output.shape), "rows × arms")
-            batch["available"] = mask
-        precision = torch.promote_types(output.dtype, torch.float32)
-        probabilities = calling.restrict(output.detach().to(precision), mask).cpu()
-        batch["probabilities"] = (
-            probabilities / probabilities.sum(-1, keepdim=True) if output.element_size() == 2 else probabilities
-        )
-        if predict:
-            calling.check_output("predict_rewards", predictions, n_rows, output.shape[1])
-            batch["predictions"] = inputs.as_tensor("predict_rewards", predictions).to(precision)
-            inputs.check_finite(
-                "predict_rewards", batch["predictions"], "If training diverged, lower the learning rate."
-            )
-        floor = getattr(policy, "floor", None)
-        if isinstance(floor, int | float) or (isinstance(floor, Tensor) and floor.numel() == 1):
-            batch["floor"] = torch.as_tensor(floor, dtype=torch.float64, device="cpu").reshape(1)
-        return batch
+        return consult(policy, contexts, available, self.writer.columns["probabilities"][1][0] if self.step else None)
 
     def _add_step(self, policy: nn.Module, batch: dict[str, Tensor], rewards: Tensor | None) -> None:
         unknown = np.full(len(batch["actions"]), np.nan)
@@ -199,16 +170,3 @@ class Recorder:
             self._waiting[self.step] = unknown
         if self._monitor:
             self._monitor.add_step(self.step, policy, batch)
-
-
-def _as_sampled(values: Any, from_policy: Tensor) -> Tensor:
-    probabilities = inputs.as_tensor("probabilities", values).cpu()
-    inputs.check_shape("probabilities", probabilities, tuple(from_policy.shape), "rows × arms")
-    inputs.check_probabilities("probabilities", probabilities)
-    differs = ((probabilities - from_policy).abs().sum(-1) > 0.05).numpy()
-    if differs.sum() > max(1, len(differs) / 50):
-        raise CramError(
-            f"probabilities: row {inputs.first_row(differs)} is not what the policy gives in eval() mode. Record "
-            "before training on the batch, and put all exploration inside the module."
-        )
-    return probabilities.to(from_policy.dtype)

@@ -4,6 +4,7 @@ import math
 import time
 from pathlib import Path
 
+from cramtorch.estimators.stability import DELTA
 from cramtorch.findings import Findings
 from cramtorch.reports import events, layout
 from cramtorch.reports.dashboard import dashboard_events, is_verdict
@@ -25,7 +26,7 @@ class LiveBoard:
         delta: δ in t^(1+δ)·Q_t.
     """
 
-    def __init__(self, folder: str | Path, delta: float = 0.1) -> None:
+    def __init__(self, folder: str | Path, delta: float = DELTA) -> None:
         self._folder, self._delta = Path(folder), delta
         self._file: Path | None = None
         self._last_step: int | None = None
