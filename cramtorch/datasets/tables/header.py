@@ -57,7 +57,11 @@ def find_start(rows: list[list[str] | None], source: str, settings: TableSetting
     headers: list[int] = []
     for index in candidates:
         row = full[index]
-        evidence = _weigh(row, [other for later, other in full.items() if later > index and other != row])
+        below = [other for later, other in full.items() if later > index]
+        # Files that were joined repeat their header, but not as often as a row of data may recur.
+        evidence = _weigh(row, [other for other in below if other != row])
+        if not evidence.words and (evidence.numbers or below.count(row) > len(below) / 10):
+            evidence = _weigh(row, below)
         verdict = _is_header(row, evidence, settings)
         if verdict and not (headers and evidence.numbers + evidence.known):
             # Below a complete header, a row with a few rare categories is data.

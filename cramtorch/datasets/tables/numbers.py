@@ -1,6 +1,7 @@
 """Text to numbers: missing values, decimal commas and thousands marks."""
 
 import re
+import unicodedata
 from contextlib import suppress
 from functools import cached_property
 
@@ -19,6 +20,8 @@ NO_NUMBER = frozenset(
     | {"none", "-", "--", "–", "—", ".", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
 )
 _SYMBOLS = "$€£¥%"
+# (1.5) and 1.5- are negative.
+_ACCOUNTING = r"^\((.*[0-9].*)\)$|^([0-9][0-9., ]*)-$"
 
 
 def _pattern(decimal: str, thousands: str) -> str:
@@ -31,7 +34,8 @@ _ANY_NUMBER = re.compile("|".join(_PATTERNS.values()))
 
 
 def looks_like_number(cell: str) -> bool:
-    return _ANY_NUMBER.match(cell.lower().replace("−", "-").replace("\xa0", " ").strip(_SYMBOLS + " ")) is not None
+    plain = re.sub(_ACCOUNTING, r"\1\2", unicodedata.normalize("NFKC", cell).lower().replace("−", "-"))
+    return _ANY_NUMBER.match(plain.strip(_SYMBOLS + " ")) is not None
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
@@ -73,6 +77,8 @@ class NumberReader:
         if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
             cells = pc.replace_substring(pc.utf8_normalize(cells, "NFKC"), "−", "-")
         cells = _without(pc.ascii_lower(cells), tuple(NO_NUMBER))
+        if pc.any(pc.or_(pc.ends_with(cells, ")"), pc.ends_with(cells, "-"))).as_py():
+            cells = pc.replace_substring_regex(cells, _ACCOUNTING, r"-\1\2")
         # One currency or a percent sign is a unit. Two currencies are not comparable, and stay text.
         sample = "".join(cells.drop_null()[:100].to_pylist())
         symbol = next((symbol for symbol in _SYMBOLS if symbol in sample), None)

@@ -21,6 +21,11 @@ def test_numbers_are_standardised_and_categories_and_gaps_are_marked(tmp_path):
     assert (dataset.summary.n_rows, dataset.summary.n_features, dataset.summary.label) == (4, 3, "y")
 
 
+@pytest.mark.parametrize("negative", ["-2.5", "−2.5", "(2.5)", "2.5-", "-$2.50"])
+def test_a_negative_number_is_read_however_its_sign_is_written(tmp_path, negative):
+    assert load(tmp_path, columns(x=[negative, 0, 2.5, 0])).contexts.flatten().sign().tolist() == [-1, 0, 1, 0]
+
+
 def test_the_largest_numbers_are_scaled_without_overflow(tmp_path):
     assert load(tmp_path, columns(x=[1e308, -1e308] * 2)).contexts.flatten().tolist() == [1, -1, 1, -1]
 

@@ -72,6 +72,10 @@ def test_a_first_row_with_gaps_is_no_title(tmp_path):
     assert load(tmp_path, ",a\n" + "0.5,b\n0.25,a\n" * 3).summary.n_rows == 7
 
 
+def test_a_first_row_that_keeps_recurring_is_data(tmp_path):
+    assert load(tmp_path, "red,yes\nblue,no\n" * 6).summary.n_rows == 12
+
+
 def test_runs_of_tabs_and_spaces_are_one_separator(tmp_path):
     content = "1.5\t2\ta\n2.5\t\t3\tb\n3.5  4\ta\n" * 4
     assert load(tmp_path, content).contexts.shape == (12, 2)
