@@ -1,4 +1,4 @@
-"""The tables of docs/algorithms.md, as Markdown. Every figure comes with its Monte Carlo standard error.
+"""The tables of docs/algorithms.md, as Markdown. After ± comes the Monte Carlo standard error.
 
 python scripts/measure_algorithms.py values       the true value of each algorithm's last policy
 python scripts/measure_algorithms.py stabilizers  what each stabiliser costs in value and gains in RMSE
@@ -24,7 +24,6 @@ Row = Sequence[str]
 PROBLEMS = [("digits", 0), ("digits", 1), ("wine", 1), ("synthetic", 1), ("wheel", 1)]
 TIMED = [("linear_greedy", "synthetic"), ("linear_ucb", "synthetic"), ("linear_thompson", "synthetic")]
 TIMED += [("neural_greedy", "digits")]
-ESTIMATORS = ["cram", "cram_stable"]
 
 
 def make_experiment(algorithm: str, dataset: str, noise: float, seed: int, **config: Any) -> Experiment:
@@ -54,8 +53,7 @@ def values(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def stabilizers(options: argparse.Namespace) -> Iterator[Row]:
-    columns = (f"`{name}` {column}" for name in ESTIMATORS for column in ("RMSE", "coverage"))
-    yield ["stabiliser", "value", *columns]
+    yield ["stabiliser", "value", "RMSE of `cram`", "coverage"]
     for name in options.stabilizers:
         experiment = make_experiment(
             options.algorithm,
@@ -63,15 +61,12 @@ def stabilizers(options: argparse.Namespace) -> Iterator[Row]:
             options.noise,
             options.seed,
             stabilizer={"name": name},
-            evaluation={"estimators": ESTIMATORS, "diagnostics": False},
+            evaluation={"estimators": ["cram"], "diagnostics": False},
         )
         outcomes = replicate(experiment, options.replications or 100)
-        summaries = {summary.estimator: summary for summary in summarise(outcomes)}
-        row = [f"`{name}`", mean_and_error(outcomes["cram.truth"])]
-        for summary in (summaries[estimator] for estimator in ESTIMATORS):
-            row.append(f"{summary.rmse:.3f} ± {summary.rmse_mc_error:.3f}")
-            row.append(f"{summary.coverage:.2f} ± {summary.coverage_mc_error:.2f}")
-        yield row
+        (cram,) = summarise(outcomes)
+        rmse = f"{cram.rmse:.3f} ± {cram.rmse_mc_error:.3f}"
+        yield [f"`{name}`", mean_and_error(outcomes["cram.truth"]), rmse, f"{cram.coverage:.2f}"]
 
 
 def speed(options: argparse.Namespace) -> Iterator[Row]:
