@@ -5,6 +5,7 @@ liac-arff reads the rows. It is given a header written afresh, because on the fi
 """
 
 import re
+from array import array
 from collections.abc import Iterator
 from itertools import chain, islice
 
@@ -42,7 +43,7 @@ def read_arff(text: str, source: str, settings: TableSettings) -> Table:
     names, types = _read_header(statements, source)
     settings.check_shape(source, 1, len(names))
     header = ["@relation table", *(f"@attribute a{index} {kind}" for index, kind in enumerate(types)), "@data"]
-    positions, current = [], ""
+    positions, current = array("q"), ""
 
     def data() -> Iterator[str]:
         nonlocal current
@@ -53,10 +54,10 @@ def read_arff(text: str, source: str, settings: TableSettings) -> Table:
     blocks: list[list[pa.Array]] = [[] for _ in names]
     try:
         rows = arff.load(chain(header, data()), return_type=arff.DENSE_GEN)["data"]
-        while block := list(islice(rows, max(100, CELLS_AT_ONCE // len(names)))):
+        while block := list(chain.from_iterable(islice(rows, max(100, CELLS_AT_ONCE // len(names))))):
             settings.check_shape(source, len(positions), len(names))
-            for column, kind, cells in zip(blocks, types, zip(*block, strict=True), strict=True):
-                column.append(_to_arrow(cells, kind))
+            for index, kind in enumerate(types):
+                blocks[index].append(_to_arrow(block[index :: len(names)], kind))
     except CramError:
         raise
     except Exception as error:  # Beside its own errors, liac-arff lets through those of csv, chr and int.
@@ -104,7 +105,7 @@ def _restate_type(declaration: str) -> str | None:
     return "{" + ",".join([*quoted, quoted[0]]) + "}" if values else None
 
 
-def _to_arrow(cells: tuple[object, ...], kind: str) -> pa.Array:
+def _to_arrow(cells: list[object], kind: str) -> pa.Array:
     if kind == "numeric":
         return pa.array(cells, pa.float64())
     return pc.utf8_trim_whitespace(pa.array(cells, pa.large_string()))

@@ -59,8 +59,8 @@ class NumberReader:
 
     def read(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
         """Float64 values (rows,), NaN where there is no number, and a mask of the cells that hold other text."""
-        if not column.is_text:
-            values, words = column.cells.to_numpy(zero_copy_only=False), np.zeros(len(column.cells), bool)
+        if (plain := self._read_plain(column)) is not None:
+            values, words = plain.to_numpy(zero_copy_only=False), np.zeros(len(column.cells), bool)
         else:
             cells = self._tidy(column)
             fits = {mark: matches(cells, pattern) for mark, pattern in _PATTERNS.items()}
@@ -71,6 +71,18 @@ class NumberReader:
                 cells = pc.replace_substring(cells, thousands, "")
             values = pc.replace_substring(cells, ",", ".").cast(pa.float64()).to_numpy(zero_copy_only=False)
         return np.where(np.isin(values, self.numeric_marks), np.nan, values), words
+
+    def _read_plain(self, column: Column) -> pa.Array | None:
+        """The usual case, without patterns: Arrow reads every cell, and no point can be marking thousands."""
+        if not column.is_text:
+            return column.cells
+        cells = self.present(column)
+        is_evident = re.search(r"(?m)^-?0\.|\.(\d\d?|\d{4,})$", "\n".join(cells[:50].drop_null().to_pylist()))
+        if (is_evident and self.settings.decimal != ",") or not pc.any(pc.match_substring(cells, ".")).as_py():
+            with suppress(pa.ArrowInvalid):
+                cells[:50].cast(pa.float64())  # Arrow goes through all cells before it gives up.
+                return cells.cast(pa.float64())
+        return None
 
     def _tidy(self, column: Column) -> pa.Array:
         cells = self.present(column)
