@@ -2,15 +2,12 @@
 
 python scripts/measure_algorithms.py values       the true value of each algorithm's last policy
 python scripts/measure_algorithms.py stabilizers  what each stabiliser costs in value and gains in RMSE
-python scripts/measure_algorithms.py speed        CPU time to learn, and to run the checkpoints on later rows
 """
 
 import argparse
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from cramtorch.draws import Draws
@@ -22,8 +19,6 @@ from cramtorch.policies.registry import ALGORITHMS, STABILIZERS
 Row = Sequence[str]
 
 PROBLEMS = [("digits", 0), ("digits", 1), ("wine", 1), ("synthetic", 1), ("wheel", 1)]
-TIMED = [("linear_greedy", "synthetic"), ("linear_ucb", "synthetic"), ("linear_thompson", "synthetic")]
-TIMED += [("neural_greedy", "digits")]
 
 
 def make_experiment(algorithm: str, dataset: str, noise: float, seed: int, **config: Any) -> Experiment:
@@ -69,27 +64,6 @@ def stabilizers(options: argparse.Namespace) -> Iterator[Row]:
         yield [f"`{name}`", mean_and_error(outcomes["cram.truth"]), rmse, f"{cram.coverage:.2f}"]
 
 
-def speed(options: argparse.Namespace) -> Iterator[Row]:
-    """Evaluating a run takes about 100,000 rows, in tiles of a few checkpoints."""
-    yield ["algorithm", "dataset", "learning, ms", "100,000 rows, ms"]
-    replications = options.replications or 50
-    for algorithm, dataset in TIMED:
-        experiment = make_experiment(algorithm, dataset, 1, options.seed)
-        # The first run pays for imports.
-        learn(experiment, 1)
-        start = time.process_time()
-        policy = learn(experiment, replications)
-        learning = (time.process_time() - start) / replications
-        block = {name: torch.stack([tensor] * 4) for name, tensor in policy.state_dict().items()}
-        contexts, _ = experiment.dataset.draw_contexts(Draws(options.seed, range(replications)), 200)
-        times = []
-        for _ in range(15):
-            start = time.process_time()
-            torch.func.functional_call(policy, block, (contexts,))
-            times.append((time.process_time() - start) * 100_000 / (4 * replications * 200))
-        yield [f"`{algorithm}`", dataset, f"{1000 * learning:.1f}", f"{1000 * min(times):.1f}"]
-
-
 def print_table(rows: Iterable[Row]) -> None:
     for index, row in enumerate(rows):
         print(f"| {' | '.join(row)} |", flush=True)
@@ -98,7 +72,7 @@ def print_table(rows: Iterable[Row]) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (values, stabilizers, speed)}
+    tables = {table.__name__: table for table in (values, stabilizers)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--replications", type=int)

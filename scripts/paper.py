@@ -1,6 +1,6 @@
 """Rerun the experiments of the cram paper, draw their figures and print their tables.
 
-    python scripts/paper.py [--quick] [--data FOLDER] [--output FOLDER] [EXPERIMENT ...]
+    python scripts/paper.py [--quick | --replications N] [--data FOLDER] [--output FOLDER] [EXPERIMENT ...]
 
 `real` runs on every table in the data folder. Labels come from the folder's manifest.csv (columns `file` and `label`)
 if there is one, and are the last column otherwise. What an earlier call finished in the same output folder is kept.
@@ -69,6 +69,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("experiments", nargs="*", help=f"{', '.join(SYNTHETIC)} or real; by default all that can run")
     parser.add_argument("--quick", action="store_true", help="50 replications, and 4 for each table")
+    parser.add_argument("--replications", type=int, help="by default the presets': 2,000, and 200 for each table")
     parser.add_argument("--data", type=Path)
     parser.add_argument("--output", type=Path, default=Path("outputs/paper"))
     arguments = parser.parse_args()
@@ -77,7 +78,8 @@ def main() -> None:
         parser.error(f"{unknown.pop()}: choose from {', '.join(SYNTHETIC)}, or real with --data.")
 
     for name in arguments.experiments or possible:
-        overrides = [f"replications={4 if name == 'real' else 50}"] if arguments.quick else []
+        count = (4 if name == "real" else 50) if arguments.quick else arguments.replications
+        overrides = [f"replications={count}"] if count else []
         folder = arguments.output / name
         frame = real(arguments.data, folder, overrides) if name == "real" else sweep(name, folder, overrides)
         getattr(paper_figures, name)(frame).savefig(arguments.output / f"paper_{name}.png", dpi=100)

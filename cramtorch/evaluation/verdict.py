@@ -36,7 +36,7 @@ def explain(
     if exponent is not None and exponent <= 1:
         trend = f"shrink only as t^−{exponent:.2f}" if exponent > 0.05 else "do not shrink"
         causes.append(f"its changes {trend}, where the theory needs faster than 1/t")
-        remedies.append("smaller late updates (a decaying learning rate, or a stabilizer)")
+        remedies.append("mixing each new policy in with a decaying weight (stabilizer=mixture)")
     if smallest is not None and smallest < 0.02:
         causes.append(f"arms are drawn with probabilities down to {smallest:.2g}")
         remedies.append("a higher or constant floor (clipping=constant)")

@@ -20,6 +20,7 @@ from cramtorch.policies.policy import Policy
 from cramtorch.policies.registry import build_policy
 
 _POLICY_GROUPS = ("algorithm", "clipping", "network", "stabilizer")
+_LIMITS = {"steps": 1_000_000, "rows": 100_000_000}
 # The keys that decide what is drawn and learned.
 LEARNING_KEYS = (*_POLICY_GROUPS, "dataset", "steps", "batch_size", "seed")
 
@@ -60,6 +61,11 @@ class Experiment:
             name: as_whole_number(name, config.get(name, getattr(cls, name)), least)
             for name, least in (("steps", 2), ("batch_size", 1), ("seed", 0))
         }
+        for name, size in (("steps", sizes["steps"]), ("rows", sizes["steps"] * sizes["batch_size"])):
+            if size > (limit := as_whole_number(f"max_{name}", config.get(f"max_{name}", _LIMITS[name]), 1)):
+                raise CramError(
+                    f"steps: the run would have {size:,} {name}, above the limit of {limit:,}. Raise max_{name}."
+                )
         settings = make_settings(settings_in(config))
         if settings.variance == "realized" and sizes["batch_size"] < 2:
             raise CramError("variance: 'realized' needs a batch_size of 2 or more. Use variance=paper.")

@@ -67,14 +67,16 @@ def run_block(experiment: Experiment, replications: Sequence[int]) -> Outcomes:
 
 def block_size(experiment: Experiment) -> int:
     """How many replications fit in half of `memory_mb`, or in a quarter of a GPU's free memory."""
-    state = experiment.make_policy(Draws(0)).state_dict()
+    policy = experiment.make_policy(Draws(0))
     dataset, n_rows = experiment.dataset, experiment.steps * experiment.batch_size
-    checkpoints = (experiment.steps + 8) * sum(tensor.nbytes for tensor in state.values())
+    checkpoints = experiment.steps * sum(tensor.nbytes for tensor in policy.state_dict().values())
+    # Learning takes a few copies of every tensor: gradients, moments, factorisations.
+    learning = 6 * sum(tensor.nbytes for tensor in (*policy.parameters(), *policy.buffers()))
     # Contexts are held by the log and the replay; several rows × arms tables and row vectors, by the estimators.
     rows = n_rows * (16 * math.prod(dataset.context_shape) + 64 * dataset.n_arms + 256)
     free = free_memory(experiment.device)
     room = free // 4 if free else experiment.settings.memory_mb * 2**19
-    return max(1, min(room // (checkpoints + rows), room if free else _MOST_REPLICATIONS))
+    return max(1, min(room // (checkpoints + learning + rows), room if free else _MOST_REPLICATIONS))
 
 
 def run_blocks(experiment: Experiment, replications: range) -> Iterator[tuple[range, Outcomes]]:

@@ -24,10 +24,12 @@ class LinearAlgorithm(Algorithm):
     Attributes:
         ridge: λ.
         intercept: whether a constant 1 is appended to x.
+        max_megabytes: the most that the arms' matrices may take.
     """
 
     ridge: float = setting(1.0, above=0, why="without a ridge, an arm with few rows has no unique fit")
     intercept: bool = True
+    max_megabytes: int = setting(2000, at_least=1)
 
 
 class LinearModel(RewardModel):
@@ -48,6 +50,11 @@ class LinearModel(RewardModel):
         super().__init__(blueprint)
         self.settings = settings
         width = math.prod(self.context_shape) + settings.intercept
+        if (megabytes := 8e-6 * self.n_arms * width**2) > settings.max_megabytes:
+            raise CramError(
+                f"algorithm.max_megabytes: a linear model of {width:,} features and {self.n_arms:,} arms needs "
+                f"{megabytes:,.0f} MB, above the limit of {settings.max_megabytes:,}. Use a neural algorithm, or raise it."
+            )
         gram = torch.diag_embed(blueprint.full(settings.ridge, self.n_arms, width))
         self.register_buffer("theta", blueprint.full(0, self.n_arms, width))
         self.register_buffer("whitener", gram * settings.ridge**-1.5 if with_spread else None)

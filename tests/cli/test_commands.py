@@ -65,6 +65,8 @@ def test_a_path_is_taken_as_it_is_typed(name):
         (["run", "+stpes=3"], "stpes: is not a key"),
         (["run", "seed=1,2"], "Add -m"),
         (["run", "steps=1"], "steps: is 1"),
+        (["run", "steps=10000000"], "Raise max_steps"),
+        (["run", "batch_size=10000000"], "Raise max_rows"),
         (["run", "steps=ten"], "steps: is 'ten'"),
         (["run", "steps=${nothing}"], "nothing"),
         (["run", "clipping.floor=0.2"], "clipping.floor"),

@@ -42,6 +42,7 @@ def test_what_is_left_out_is_filled_in():
         ({"algorithm": {"name": "linear_ucb", "rigde": 1}}, "algorithm.rigde: ... Did you mean ridge?"),
         ({"algorithm": {"name": "linear_ucb", "intercept": 1}}, "algorithm.intercept: ... true or false"),
         ({"algorithm": {"learning_rate": float("nan")}}, "algorithm.learning_rate: nan is not a finite number"),
+        ({"algorithm": {"name": "linear_ucb"}, "context_shape": [20000]}, "algorithm.max_megabytes: ... 12,801 MB"),
         ({"algorithm": {"learning_rate": "fast"}}, "algorithm.learning_rate: 'fast' is not a number"),
         ({"algorithm": {"learning_rate": 0.5, "weight_decay": 4}}, "algorithm.weight_decay: ... at most 2"),
         ({"algorithm": {"gradient_steps": 2.5}}, "algorithm.gradient_steps: 2.5 is not a whole number"),
