@@ -67,6 +67,8 @@ def _call_hydra(module: str, config_name: str, arguments: list[str]) -> None:
 def launch(module: str, config_name: str, arguments: list[str]) -> None:
     """Run `cramtorch.cli.<module>.task(config, folder, verbose)`, once or for each job of a sweep."""
     parsed = parse(arguments)
+    if parsed.is_sweep and {"--cfg", "-c", "--info", "-i"} & {*parsed.flags}:
+        raise CramError("--cfg and --info show the config of one job. Leave out -m, and give each key one value.")
     # Hydra would add the key, and nothing would read it.
     for key in (override.partition("=")[0] for override in parsed.overrides):
         if re.fullmatch(r"\+(splitting\.)?\w+", key):

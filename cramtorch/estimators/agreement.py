@@ -1,11 +1,10 @@
 """Whether the reloaded policies are the ones that acted."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.estimators.cram import Recurrence
-from cramtorch.estimators.log import Log, Tile
+from cramtorch.estimators.log import Tile
+from cramtorch.estimators.recurrence import Recurrence
 
 
 class Agreement:
@@ -15,21 +14,21 @@ class Agreement:
         tolerance: the total variation distance that rounding may account for.
     """
 
-    def __init__(self, log: Log, steps: np.ndarray, tolerance: float) -> None:
-        self._log, self._recurrence, self._tolerance = log, Recurrence(log, steps), tolerance
-        self._differs = torch.zeros_like(log.rewards)
+    def __init__(self, recurrence: Recurrence, tolerance: float) -> None:
+        self._log, self._recurrence, self._tolerance = recurrence.log, recurrence, tolerance
+        self._distances = torch.zeros_like(self._log.rewards)
 
     def add(self, tile: Tile) -> None:
-        if not (n_rows := self._recurrence.n_finished(tile)):
-            return
-        rows = slice(tile.rows.start, tile.rows.start + n_rows)
-        policies = tile.probabilities[..., :n_rows, :]
-        owners = (self._recurrence.owners[rows] - tile.policies.start).clamp_min(0)
-        acted = self._recurrence.steps[tile.policies][owners] == self._log.row_steps[rows]
-        reloaded = policies.gather(0, owners[:, None].expand(1, *policies.shape[1:])).squeeze(0)
-        distances = (reloaded - self._log.probabilities[..., rows, :]).abs().sum(-1) / 2
-        self._differs[..., rows] += acted & ~(distances <= self._tolerance)
+        window = self._recurrence.window(tile)
+        if window.n_finished:
+            rows = slice(tile.rows.start, tile.rows.start + window.n_finished)
+            policies = tile.probabilities.mT[..., : window.n_finished]
+            reloaded = policies.gather(0, window.owners.clamp_min(0).expand(1, *policies.shape[1:]))[0]
+            distances = reloaded.sub_(self._log.probabilities.mT[..., rows]).abs_().sum(-2)
+            self._distances[..., rows].add_(distances.masked_fill_(window.owners < 0, 0), alpha=0.5)
 
     def finish(self) -> Tensor:
         """(..., steps) how many of each step's rows differ."""
-        return self._log.step_sums(self._differs)
+        # The rows of a skipped policy were compared with an earlier one.
+        was_run = self._recurrence.step_tensor[self._recurrence.owners] == self._log.row_steps
+        return self._log.step_sums((was_run & ~(self._distances <= self._tolerance)).double())

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.estimators.cram import Recurrence, without_exploration
+from cramtorch.estimators.cram import without_exploration
 from cramtorch.estimators.log import Log, Tile
+from cramtorch.estimators.recurrence import Recurrence
 
 # The δ of t^(1+δ)·Q_t, as it is drawn. The theory allows any that is positive.
 DELTA = 0.1
@@ -91,19 +92,19 @@ class WeightSummary:
 class CramWeights:
     """Runs cram's recurrence on one rows × arms accumulator, whose rows end as u_j(x_i, ·) for their own step j."""
 
-    def __init__(self, log: Log, steps: np.ndarray) -> None:
-        self._log, self._recurrence = log, Recurrence(log, steps)
+    def __init__(self, recurrence: Recurrence) -> None:
+        self._recurrence = recurrence
+        self._log = log = recurrence.log
         self._signed = log.probabilities.new_zeros(log.probabilities.mT.shape).mT
 
     def add(self, tile: Tile) -> None:
-        recurrence, n_finished = self._recurrence, self._recurrence.n_finished(tile)
+        window = self._recurrence.window(tile)
         signed, policies = self._signed[..., tile.rows, :].mT, tile.probabilities.mT
-        decrements = recurrence.decrements[tile.policies].to(signed.dtype)
-        signed[..., n_finished:] += torch.tensordot(decrements, policies, 1)[..., n_finished:]
+        matrix, n_finished = window.matrix.to(signed.dtype), window.n_finished
+        signed[..., n_finished:] += torch.tensordot(matrix[-1], policies, 1)[..., n_finished:]
         if n_finished:
-            places = recurrence.places(tile)
-            factors = decrements[:, None] * (places < 0) + (places == 0) / recurrence.left[tile.policies, None]
-            factors = factors.to(signed.dtype).view(len(places), *[1] * (signed.ndim - 1), n_finished)
+            factors = matrix[window.owners.clamp_min(0)].mT * (window.owners >= 0)
+            factors = factors.reshape(len(policies), *[1] * (signed.ndim - 1), n_finished)
             signed[..., :n_finished] += (policies[..., :n_finished] * factors).sum(0)
 
     def finish(self) -> WeightSummary:

@@ -41,12 +41,17 @@ def find_distinct(values: Tensor, row_dim: int, most: int) -> tuple[Tensor, Tens
         return None
     rows = values.flatten(0, row_dim)
     as_bytes = rows.reshape(len(rows), -1).contiguous().view(torch.uint8).numpy()
+    sample = as_bytes[:_SAMPLE_ROWS]
+    # Equal rows have equal sums, so this settles the usual case without a loop over rows.
+    sums = (sample.view(np.uint32) if sample.shape[1] % 4 == 0 else sample).sum(1)
+    if len(np.unique(sums)) > min(most, 0.99 * len(sample)):
+        return None
     places: dict[bytes, int] = {}
     found = np.empty(len(rows), dtype=np.int64)
     for start in range(0, len(rows), _SAMPLE_ROWS):
         keys = as_bytes[start : start + _SAMPLE_ROWS].view(f"V{as_bytes.shape[1]}").ravel().tolist()
         found[start : start + len(keys)] = [places.setdefault(key, len(places)) for key in keys]
-        if len(places) > most or len(places) == _SAMPLE_ROWS == start + len(keys):
+        if len(places) > most:
             return None
     firsts = torch.from_numpy(np.unique(found, return_index=True)[1])
     return rows[firsts], torch.from_numpy(found).view(values.shape[: row_dim + 1])

@@ -139,7 +139,9 @@ def _first_layer(weight: Tensor, contexts: Tensor, relu: bool = False) -> Tensor
 
 def _layer(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     product = weight @ inputs
-    return product if bias is None else product + bias
+    if bias is None:
+        return product
+    return product.add_(bias) if len(bias) <= len(product) and bias.dtype == product.dtype else product + bias
 
 
 @cache

@@ -12,6 +12,7 @@ from cramtorch.estimators.agreement import Agreement
 from cramtorch.estimators.cram import Cram, aipw_scores, greedy_scores, ipw_scores
 from cramtorch.estimators.interval import Interval
 from cramtorch.estimators.log import Accumulator, Log
+from cramtorch.estimators.recurrence import Recurrence
 from cramtorch.estimators.splitting import Split, split_step
 from cramtorch.estimators.stability import CramWeights, PolicyChange, WeightSummary
 from cramtorch.estimators.stable import StableCram, StableEstimate
@@ -66,15 +67,16 @@ def measure(
     """
     log = source.log
     found = Measurements(steps := choose_steps(log, settings.max_policies))
-    crams = {name: Cram(log, steps, scores) for name, scores in _cram_scores(settings).items()}
+    recurrence = Recurrence(log, steps)
+    crams = {name: Cram(recurrence, scores) for name, scores in _cram_scores(settings).items()}
     if settings.questions:
-        crams |= {name: Cram(log, steps, aipw_scores, scores) for name, scores in _baselines(source, baseline).items()}
+        crams |= {name: Cram(recurrence, aipw_scores, scores) for name, scores in _baselines(source, baseline).items()}
     stable = StableCram(log, steps, source.probabilities(steps[-1])) if settings.wants("cram_stable") else None
     change = PolicyChange(log, steps) if settings.diagnostics else None
     # An arm that cannot be drawn biases the estimate, which is reported even with diagnostics off.
-    weights = CramWeights(log, steps) if settings.diagnostics or _has_zeros(log) else None
+    weights = CramWeights(recurrence) if settings.diagnostics or _has_zeros(log) else None
     tolerance = 3e-3 if settings.precision == "full" else 5e-2
-    agreement = Agreement(log, steps, tolerance) if source.is_reloaded else None
+    agreement = Agreement(recurrence, tolerance) if source.is_reloaded else None
 
     accumulators: list[Accumulator | None] = [*crams.values(), stable, change, weights, agreement]
     latest_start, done = log.probe_step if stable or change else log.n_steps, 0

@@ -53,7 +53,8 @@ class LinearModel(RewardModel):
         if (megabytes := 8e-6 * self.n_arms * width**2) > settings.max_megabytes:
             raise CramError(
                 f"algorithm.max_megabytes: a linear model of {width:,} features and {self.n_arms:,} arms needs "
-                f"{megabytes:,.0f} MB, above the limit of {settings.max_megabytes:,}. Use a neural algorithm, or raise it."
+                f"{megabytes:,.0f} MB, above the limit of {settings.max_megabytes:,}. "
+                "Use a neural algorithm, or raise the limit."
             )
         gram = torch.diag_embed(blueprint.full(settings.ridge, self.n_arms, width))
         self.register_buffer("theta", blueprint.full(0, self.n_arms, width))

@@ -64,6 +64,7 @@ def test_a_path_is_taken_as_it_is_typed(name):
         (["run", "stpes=3"], "stpes: is not a key"),
         (["run", "+stpes=3"], "stpes: is not a key"),
         (["run", "seed=1,2"], "Add -m"),
+        (["run", "-m", "--cfg", "job"], "Leave out -m"),
         (["run", "steps=1"], "steps: is 1"),
         (["run", "steps=10000000"], "Raise max_steps"),
         (["run", "batch_size=10000000"], "Raise max_rows"),
