@@ -41,7 +41,7 @@ def find_distinct(values: Tensor, row_dim: int, most: int) -> tuple[Tensor, Tens
         return None
     rows = values.flatten(0, row_dim)
     as_bytes = rows.reshape(len(rows), -1).contiguous().view(torch.uint8).numpy()
-    sample = as_bytes[:_SAMPLE_ROWS]
+    sample = as_bytes[: min(_SAMPLE_ROWS, 64 + len(rows) // 16)]
     # Equal rows have equal sums, so this settles the usual case without a loop over rows.
     sums = (sample.view(np.uint32) if sample.shape[1] % 4 == 0 else sample).sum(1)
     if len(np.unique(sums)) > min(most, 0.99 * len(sample)):

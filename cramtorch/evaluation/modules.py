@@ -19,7 +19,9 @@ from cramtorch.evaluation.tracing import TRIAL_ROWS
 
 CPU_CHUNK_BYTES, CPU_BLOCK_BYTES = 2**22, 2**26
 # A product with fewer rows runs far below the machine's rate, so policies give way before rows do.
-_ENOUGH_ROWS = 512
+_ENOUGH_ROWS = 1024
+# Products are fastest on a multiple of this many rows.
+_VECTOR_ROWS = 16
 
 
 class ModuleSource(Source):
@@ -109,12 +111,14 @@ class ModuleSource(Source):
             part, needed = block.part(policies), wanted(policies)
             start = min(max(needed.start, rows.start), rows.stop)
             stop = max(min(needed.stop, rows.stop), start)
-            if stop - start < rows.stop - rows.start:
+            start = max(rows.start, start - (start - stop) % _VECTOR_ROWS)
+            if start > rows.start:
                 tile[policies, ..., : start - rows.start, :] = 0
+            if stop < rows.stop:
                 tile[policies, ..., stop - rows.start :, :] = 0
             if start < stop:
                 forward = runner.bind(part)
-                for chunk in divide(slice(start, stop), budget // (part.size if part.stacked else 1)):
+                for chunk in _chunks(start, stop, budget // (part.size if part.stacked else 1)):
                     place = slice(chunk.start - rows.start, chunk.stop - rows.start)
                     tile[policies, ..., place, :] = forward(contexts[chunk], self._available(chunk))
         return tile
@@ -134,6 +138,13 @@ class ModuleSource(Source):
 
     def _available(self, rows: slice) -> Tensor | None:
         return None if self.log.available is None else self.log.available[..., rows, :]
+
+
+def _chunks(start: int, stop: int, most: int) -> list[slice]:
+    """Nearly equal parts of at most `most` rows, all but the first made of whole vectors."""
+    unit = _VECTOR_ROWS if most >= _VECTOR_ROWS else 1
+    parts = divide(slice((start - stop) // unit, 0), most // unit)
+    return [slice(max(start, stop + part.start * unit), stop + part.stop * unit) for part in parts]
 
 
 def _halve(size: int, least: int) -> int:

@@ -58,7 +58,10 @@ Signature = dict[str, tuple[torch.dtype, tuple[int, ...]]]
 
 
 def column_signature(header: Header) -> Signature:
-    """Each column's type and the shape of one of its rows. Raises ValueError if the columns do not fit together."""
+    """The type and row shape of each column that all steps must share, which the mask is not.
+
+    Raises ValueError if the columns do not fit together.
+    """
     entries = {name: header.entries[name] for name in COLUMNS if name in header.entries}
     if not all(name in entries for name in REQUIRED) or len(entries["probabilities"].shape) != 2:
         raise ValueError("a column is missing")
@@ -76,17 +79,17 @@ def column_signature(header: Header) -> Signature:
     for name, (dtype, shape, _) in entries.items():
         if shape != allowed[name][0] or dtype not in allowed[name][1] or 0 in (n_rows, n_arms):
             raise ValueError(f"its {name} have the wrong shape or type")
-    return {name: (entry.dtype, entry.shape[1:]) for name, entry in entries.items()}
+    return {name: (entry.dtype, entry.shape[1:]) for name, entry in entries.items() if name != "available"}
 
 
-class Column:
+class _Column:
     """Bytes that are appended to, in memory up to `limit` and in a temporary file beyond it."""
 
     def __init__(self, limit: int) -> None:
         self._limit, self._buffer = limit, bytearray()
         self._file: IO[bytes] | None = None
 
-    def append(self, data: bytes | memoryview) -> None:
+    def append(self, data: bytes) -> None:
         self._buffer += data
         if len(self._buffer) > self._limit:
             self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
@@ -100,3 +103,55 @@ class Column:
             self._file.write(self._buffer)
             self._file.flush()
             return torch.frombuffer(mmap.mmap(self._file.fileno(), 0), dtype=dtype).view(shape)
+
+
+class Joiner:
+    """Joins step files into `Batches`. Files of one layout are cut up together, which matters when they are small."""
+
+    def __init__(self, memory: int) -> None:
+        self._columns = {name: _Column(memory) for name in COLUMNS}
+        self._header: Header | None = None
+        self._files: list[bytes] = []
+        self._sizes: list[int] = []
+        self._n_rows = self._n_masked = 0
+
+    def add(self, header: Header, data: bytes) -> None:
+        if header is not self._header or len(self._files) * len(data) > _ENTRIES_AT_ONCE:
+            self._cut()
+            self._header = header
+        self._files.append(data)
+
+    def finish(self) -> Batches:
+        self._cut()
+        assert self._header is not None
+        signature, n_rows = column_signature(self._header), self._n_rows
+        if self._n_masked:
+            self._fill_mask()
+            signature["available"] = torch.bool, signature["probabilities"][1]
+        tensors = {
+            name: self._columns[name].finish(dtype, (len(self._sizes) if name == "floor" else n_rows, *shape))
+            for name, (dtype, shape) in signature.items()
+        }
+        return Batches(**tensors, sizes=np.array(self._sizes))
+
+    def _cut(self) -> None:
+        if self._header is None:
+            return
+        entries = self._header.entries
+        n_rows = entries["actions"].shape[0]
+        if "available" in entries:
+            self._fill_mask()
+            self._n_masked += n_rows * len(self._files)
+        for name in entries.keys() & self._columns.keys():
+            span = entries[name].span
+            self._columns[name].append(b"".join([data[span] for data in self._files]))
+        self._sizes += [n_rows] * len(self._files)
+        self._n_rows += n_rows * len(self._files)
+        self._files = []
+
+    def _fill_mask(self) -> None:
+        """Every arm was available in the steps that have no mask."""
+        assert self._header is not None
+        n_arms = self._header.entries["probabilities"].shape[1]
+        self._columns["available"].append(b"\1" * ((self._n_rows - self._n_masked) * n_arms))
+        self._n_masked = self._n_rows

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cramtorch.errors import CramError, StoreError
 from cramtorch.store import step_file
-from cramtorch.store.columns import Batches, Column, Signature, column_signature
+from cramtorch.store.columns import Batches, Joiner, Signature, column_signature
 from cramtorch.store.journal import read_journal
 from cramtorch.store.layout import JOURNAL, STEPS, Manifest, read_file, step_name
 from cramtorch.store.step_file import POLICY, Header, Location
@@ -28,7 +28,7 @@ class Store:
 
     Attributes:
         batches: all rows, or None if there is no step yet.
-        columns, state: the type and shape of a row of each column, and of each tensor of a checkpoint.
+        columns, state: the type and shape of a row of each column but the mask, and of each tensor of a checkpoint.
     """
 
     def __init__(self, path: str | os.PathLike[str], memory: int = DEFAULT_MEMORY) -> None:
@@ -100,48 +100,28 @@ class Store:
         return max(map(int, re.findall(r"^([0-9]{6,12})\.safetensors$", "\n".join(names), re.MULTILINE)), default=0)
 
     def _scan(self, memory: int) -> Batches:
-        columns: dict[str, Column] = {}
-        sizes: list[int] = []
-        room = memory // 8
+        joiner, room = Joiner(memory), memory // 8
         known: dict[bytes | bytearray, Header] = {}
         for step in range(1, self.n_steps + 1):
             data = self._read(step)
             header = known.get(text := step_file.header_bytes(data)) or known.setdefault(text, self._admit(step, data))
             self._headers.append(header)
             self._verify(step, data)
+            joiner.add(header, data)
             if (room := room - len(data)) >= 0:
                 self._kept[step] = data
-            if "available" in header.entries and "available" not in columns:
-                self.columns["available"] = column_signature(header)["available"]
-            view, n_rows = memoryview(data), header.entries["actions"].shape[0]
-            for name in self.columns:
-                if name not in columns:
-                    columns[name] = Column(memory)
-                    columns[name].append(self._all_available(sum(sizes)))
-                entry = header.entries.get(name)
-                columns[name].append(view[entry.span] if entry else self._all_available(n_rows))
-            sizes.append(n_rows)
-
-        tensors = {
-            name: columns[name].finish(dtype, (len(sizes) if name == "floor" else sum(sizes), *shape))
-            for name, (dtype, shape) in self.columns.items()
-        }
-        batches = Batches(**tensors, sizes=np.array(sizes))
+        batches = joiner.finish()
         try:
             batches.check()
         except CramError as error:
             raise StoreError(f"{self.folder}: {error}") from None
         return batches
 
-    def _all_available(self, n_rows: int) -> bytes:
-        return b"\1" * (n_rows * self.columns["probabilities"][1][0])
-
     def _admit(self, step: int, data: bytes) -> Header:
         """Parse a header that no earlier step had, and check that it fits the first step's."""
         try:
             header = step_file.parse_header(data)
             columns = column_signature(header)
-            columns.pop("available", None)
             state = {name: entry[:2] for name, entry in header.entries.items() if name.startswith(POLICY)}
             for name, (there, name_there) in header.elsewhere.items():
                 if not 1 <= there < step or name_there not in self._headers[there - 1].entries:
@@ -149,7 +129,7 @@ class Store:
                 state[name] = self._headers[there - 1].entries[name_there][:2]
             if step == 1:
                 self.columns, self.state = columns, state
-            elif state != self.state or columns != {k: v for k, v in self.columns.items() if k != "available"}:
+            elif state != self.state or columns != self.columns:
                 raise ValueError("its tensors differ in name, shape or type from the first step's")
         except ValueError as error:
             raise self._damaged(step, f"is truncated or damaged ({error})") from None

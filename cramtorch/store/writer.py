@@ -67,7 +67,7 @@ class StoreWriter:
             self.earlier = earlier = Store(self.folder)
             self.manifest, self.n_steps, self._state = earlier.manifest, earlier.n_steps, earlier.state
             self._n_entries, self._journal_bytes = earlier.n_reward_entries, earlier.journal_bytes
-            self.columns = {name: kind for name, kind in earlier.columns.items() if name != "available"}
+            self.columns = earlier.columns
             last = earlier.checkpoints([self.n_steps - 1])[1] if self.n_steps else {}
             self._stored = {
                 POLICY + name: (_fingerprint(tensor), earlier.locate(self.n_steps, POLICY + name))
