@@ -1,15 +1,25 @@
-"""`cram_stable`: the final policy's value from the trend of the rewards, with no importance weights."""
+"""`cram_stable`: the final policy's value from the rewards of all policies before it, with no importance weights.
+
+It is our extension, not the paper's. It is biased, its interval allows for that, and the coverage is measured rather
+than proved: docs/stable.md has the derivation and the measurements.
+"""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.estimators.interval import Interval, normal_interval
+from cramtorch.estimators.interval import Interval
 from cramtorch.estimators.log import Log, Tile
+from cramtorch.estimators.stable_curve import fit_curve
+from cramtorch.estimators.stable_periods import summarise_periods
 
-_MODEL_SHARE_LIMIT = 0.5
+# A posterior covers on average over problems; this much more variance makes it cover on nearly each one.
+_WIDENING = 1.25
+_MOST_MODEL_SHARE = 0.4
+_MOST_MISFIT = 3.0
 
 
 @dataclass(frozen=True)
@@ -17,57 +27,98 @@ class StableEstimate:
     """Each tensor has the log's leading dimensions.
 
     Attributes:
-        model_share: from 0 to 1, how much of the estimate rests on the reward model instead of on observed rewards.
+        interval: its standard error includes the allowance for bias. Skewed rewards lengthen one side.
+        model_share: Σ w_j δ_j, from 0 to 1: of the decisions whose rewards the estimate averages, the share that the
+            target would have made differently. What it would have earned there is modelled, not observed.
+        adjustment: what the model adds to the weighted mean of the observed rewards.
+        misfit: how badly the curve fits the rewards, as a standard normal score.
     """
 
     interval: Interval
     model_share: Tensor
+    adjustment: Tensor
+    misfit: Tensor
 
 
 class StableCram:
-    """Regresses each step's mean reward on its policy's modelled gap to the target, and reads the line at no gap.
+    """Of the tiles it keeps one number for each policy: the reward model's value of it on the probe rows.
 
     Args:
-        steps: the policies that are evaluated, ascending, ending with T − 1.
-        target: (..., rows, arms) π_{T−1} on the log's rows.
+        steps: the policies that are evaluated, ascending, ending with the target's.
+        target: (..., rows, arms) the final policy on the log's rows.
     """
 
     def __init__(self, log: Log, steps: np.ndarray, target: Tensor) -> None:
         self._log, self._steps = log, steps
-        self._target_modelled = log.modelled(target)
-        self._gaps = log.rewards.new_zeros(len(steps), *log.rewards.shape[:-1])
+        self._distances = (target - log.probabilities).abs_().sum(-1).double() / 2
+        self._first_row = int(log.starts[log.probe_step])
+        self._row_weights = log.tensor(_probe_weights(log))[log.row_steps]
+        self._modelled = log.rewards.new_zeros(len(steps), *log.rewards.shape[:-1])
 
     def add(self, tile: Tile) -> None:
-        start, stop, _ = tile.rows.indices(self._log.rewards.shape[-1])
-        first = max(start, int(self._log.starts[self._log.probe_step]))
-        if first < stop:
-            gaps = self._target_modelled[..., first:stop] - tile.modelled[..., first - start :]
-            self._gaps[tile.policies] += gaps.sum(-1)
+        start = max(tile.rows.start, self._first_row)
+        if start < tile.rows.stop:
+            modelled = tile.modelled[..., start - tile.rows.start :]
+            self._modelled[tile.policies] += (modelled * self._row_weights[start : tile.rows.stop]).sum(-1)
 
     def finish(self, confidence: float) -> StableEstimate:
+        periods = summarise_periods(self._log, self._distances, self._gaps())
+        end = fit_curve(periods)
+        value = periods.centre + periods.scale * end.value
+        std_error = periods.scale * (_WIDENING * end.variance).sqrt()
+        variance_slope = periods.scale * periods.skewness * (end.weights.square() / periods.sizes).sum(-1)
+        return StableEstimate(
+            interval=skewed_interval(value, std_error, variance_slope, confidence),
+            model_share=(end.weights * periods.distances).sum(-1).clamp(0, 1),
+            adjustment=periods.scale * (end.value - (end.weights * periods.means).sum(-1)),
+            misfit=_normal_score(end.chi_square, max(len(periods.sizes) - 1, 1)),
+        )
+
+    def _gaps(self) -> Tensor:
+        """(..., steps) d_t = mean Σ_a (π_{T−1} − π_t) μ, interpolated for the policies that were not evaluated."""
         log = self._log
-        every_step = np.arange(log.n_steps)
-        gaps = log.total(self._gaps).movedim(0, -1) / max(int(log.rows_left[log.probe_step]), 1)
-        gaps = gaps[..., np.searchsorted(self._steps, every_step)]
-        sizes, weights = log.tensor(log.batch_sizes), log.tensor(np.sqrt(every_step))
-        weights = weights / (weights * sizes).sum()
-        sums = log.step_sums(log.rewards)
-        mean, mean_gap = (weights * sums).sum(-1), (weights * sizes * gaps).sum(-1)
-        variance = (weights * log.step_sums((log.rewards - mean[..., None]) ** 2)).sum(-1)
-        mean_variance = variance * (weights**2 * sizes).sum()
-        centred = gaps - mean_gap[..., None]
-        spread = (weights * sizes * centred**2).sum(-1)
-        precision = (spread + mean_variance).clamp_min(torch.finfo(torch.float64).tiny)
-        slope = (mean_variance - (weights * centred * sums).sum(-1)) / precision
-        model_variance = mean_gap**2 * mean_variance / precision
-        total = mean_variance + model_variance
-        interval = normal_interval(mean + slope * mean_gap, total, confidence)
-        return StableEstimate(interval, (model_variance / total).nan_to_num())
+        modelled = log.total(self._modelled).movedim(0, -1)
+        places = log.tensor(np.interp(np.arange(log.n_steps), self._steps, np.arange(len(self._steps))))
+        before, after = modelled[..., places.floor().long()], modelled[..., places.ceil().long()]
+        return modelled[..., -1:] - before.lerp(after, places.frac())
+
+
+def _probe_weights(log: Log) -> np.ndarray:
+    """(steps,) the weight of one row. It rises through the probe rows, whose last have the best reward model."""
+    progress = np.maximum(1 - log.rows_left[1:] / log.rows_left[log.probe_step], 0)
+    return progress**2 / (progress**2 @ log.batch_sizes)
+
+
+def skewed_interval(value: Tensor, std_error: Tensor, variance_slope: Tensor, confidence: float) -> Interval:
+    """The normal interval, joined with all θ for which (θ − value)² ≤ z² (SE² + `variance_slope` · (θ − value)).
+
+    The second is Wilson's interval in general form: a run that saw few of a rare reward also saw too little variance.
+    """
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
+    radius, shift = z * std_error, z**2 * variance_slope / 2
+    reach = torch.hypot(radius, shift)
+    return Interval(value, std_error, value - radius.maximum(reach - shift), value + radius.maximum(reach + shift))
+
+
+def _normal_score(chi_square: Tensor, freedom: int) -> Tensor:
+    """Wilson and Hilferty's cube root, which makes a χ² nearly normal."""
+    variance = 2 / (9 * freedom)
+    return ((chi_square.clamp_min(0) / freedom) ** (1 / 3) - 1 + variance) / variance**0.5
 
 
 def stable_warnings(estimate: StableEstimate) -> list[str]:
     """What the reader of a single run's estimate should know."""
-    share = float(estimate.model_share)
-    if share <= _MODEL_SHARE_LIMIT:
-        return []
-    return [f"cram_stable: {share:.0%} of the estimate rests on the reward model. Compare it with cram."]
+    warnings = []
+    if (share := float(estimate.model_share)) > _MOST_MODEL_SHARE:
+        warnings.append(
+            f"cram_stable: {share:.0%} of it rests on the reward model, since the final policy acts unlike those whose "
+            "rewards were seen. Its interval may be too narrow. Let the final policy act for some more steps without "
+            "learning, or rely on cram."
+        )
+    if float(estimate.misfit) > _MOST_MISFIT:
+        warnings.append(
+            "cram_stable: the mean reward moves over the run by more than noise and the policy's changes explain, so "
+            "its interval may be too narrow. Check whether the contexts or the rewards drift over time: every "
+            "estimate here assumes that they do not."
+        )
+    return warnings

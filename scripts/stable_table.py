@@ -1,0 +1,223 @@
+"""The tables of docs/stable.md, as Markdown: `cram_stable` against `split_80_capped`, cell by cell.
+
+python scripts/stable_table.py DATA_FOLDER
+
+Each finished cell is kept in the output folder, so a second call goes on where the first one stopped.
+"""
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from statistics import fmean, geometric_mean
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cramtorch.datasets.base import Dataset
+from cramtorch.draws import Draws
+from cramtorch.experiments.experiment import Experiment
+from cramtorch.experiments.study import Outcomes, replicate
+from cramtorch.policies.clipping import PowerClipping
+from cramtorch.policies.policy import Policy
+
+SEED = 20261221
+OURS, PUBLISHED, RIVAL = "cram_stable", "cram", "split_80_capped"
+LINEAR = ("linear_greedy", "linear_ucb", "linear_thompson")
+ON_TABLES = ("linear_greedy", "linear_ucb", "neural_greedy", "neural_softmax")
+DEVELOPED_ON = ("wine", "cmc", "vehicle", "segment", "digits")
+HELD_OUT = ("balance-scale", "ecoli", "glass", "vowel", "winequality-white")
+FILES: dict[str, dict[str, Any]] = {
+    "ecoli": {"path": "ecoli.data", "label": 8, "drop": [0]},
+    "winequality-white": {"path": "winequality-white.csv", "label": "quality"},
+}
+LATE = 80
+
+
+class RareRewards(Dataset):
+    """Rewards of 0 or 1: the right class pays with probability 4%, and the others with 1.5%."""
+
+    def __init__(self, table: Dataset) -> None:
+        super().__init__(table.summary, table.contexts, 0.015 + 0.025 * table.means, noise=0)
+
+    def draw_contexts(self, draws: Draws, n_rows: int) -> tuple[Tensor, Tensor]:
+        rows = draws.integers(len(self.contexts), n_rows)
+        return self.contexts[rows], self.means[rows]
+
+    def draw_rewards(self, draws: Draws, means: Tensor, actions: Tensor) -> Tensor:
+        return (draws.uniform(actions.shape[-1]) < means.gather(-1, actions.unsqueeze(-1)).squeeze(-1)).double()
+
+
+class RisingFloor(PowerClipping):
+    """Late in the run the floor climbs, until half of the actions are random."""
+
+    def floor_at(self, step: Tensor) -> Tensor:
+        assert self.floor is not None
+        return super().floor_at(step).maximum(5 * self.floor * (step - LATE + 1) / (100 - LATE))
+
+
+class NegatedRewards(Policy):
+    """Late in the run it learns from rewards of the wrong sign, so its own model approves of the damage."""
+
+    def _learn(self, contexts: Tensor, actions: Tensor, rewards: Tensor, draws: Draws) -> None:
+        super()._learn(contexts, actions, rewards.where(self.step[..., None] < LATE, -rewards), draws)
+
+
+class WrongArms(Policy):
+    """Late in the run it credits each reward to the next arm."""
+
+    def _learn(self, contexts: Tensor, actions: Tensor, rewards: Tensor, draws: Draws) -> None:
+        super()._learn(contexts, (actions + (self.step[..., None] >= LATE)) % self.n_arms, rewards, draws)
+
+
+def spoil(policy: Policy, fault: str) -> Policy:
+    kind = {"negated rewards": NegatedRewards, "wrong arms": WrongArms}.get(fault, Policy)
+    clipping = RisingFloor(policy.clipping.floor) if fault == "rising floor" else policy.clipping
+    return kind(policy.model, policy.algorithm, clipping, policy.spec)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """`problem` is a table's name or "β = …"; `twist` is "3% rewards", a fault of `spoil`, or nothing."""
+
+    group: str
+    problem: str
+    algorithm: str
+    noise: int = 1
+    shape: tuple[int, int] = (100, 20)
+    twist: str = ""
+
+    @property
+    def label(self) -> str:
+        problem = self.problem + "†" * (self.problem in HELD_OUT)
+        details = [f"(T, B) = {self.shape}" * (self.shape != (100, 20)), self.twist]
+        noise = "noise 0" * (not self.noise and self.group in ("shapes", "worsening"))
+        return ", ".join(filter(None, [*details, problem, noise, f"`{self.algorithm}`"]))
+
+    @property
+    def replications(self) -> int:
+        # UCB on 64 features and 10 arms costs ten times what a network does.
+        is_costly = self.algorithm not in LINEAR or (self.problem, self.algorithm) == ("digits", "linear_ucb")
+        return 200 if is_costly else 500
+
+    def experiment(self, data: Path, seed: int) -> Experiment:
+        if self.problem.startswith("β"):
+            dataset: dict[str, Any] = {"kind": "synthetic", "beta": float(self.problem.split()[-1])}
+        elif self.problem in ("wine", "digits"):
+            dataset = {"kind": self.problem}
+        else:
+            dataset = {"kind": "file", **FILES.get(self.problem, {"path": f"{self.problem}.arff"})}
+            dataset["path"] = str(data / dataset["path"])
+        config = {"algorithm": {"name": self.algorithm}, "dataset": dataset | {"noise": self.noise}, "seed": seed}
+        config |= {"steps": self.shape[0], "batch_size": self.shape[1], "device": "cpu"}
+        config["evaluation"] = {"estimators": [OURS, PUBLISHED, RIVAL], "diagnostics": False}
+        plain = Experiment.from_config(config)
+        if self.twist == "3% rewards":
+            return replace(plain, dataset=RareRewards(plain.dataset))
+        return replace(plain, make_policy=lambda draws: spoil(plain.make_policy(draws), self.twist))
+
+    def outcomes(self, data: Path, folder: Path, seed: int) -> Outcomes:
+        path = folder / f"{seed} {self.group} {self.label.replace('`', '')}.json"
+        if not path.exists():
+            print(f"{self.group}: {self.label}", file=sys.stderr)
+            found = replicate(self.experiment(data, seed), self.replications)
+            folder.mkdir(parents=True, exist_ok=True)
+            unfinished = path.with_suffix(".part")
+            unfinished.write_text(json.dumps({name: column.tolist() for name, column in found.items()}))
+            unfinished.replace(path)
+        columns = json.loads(path.read_text())
+        return {name: torch.tensor(column, dtype=torch.float64) for name, column in columns.items()}
+
+
+def cells() -> Iterator[Cell]:
+    for beta in (0.5, 2, 0):
+        yield from (Cell("synthetic, β > 0" if beta else "synthetic, β = 0", f"β = {beta}", name) for name in LINEAR)
+    for noise in (1, 0):
+        for table in DEVELOPED_ON + HELD_OUT:
+            yield from (Cell(f"real data, noise {noise}", table, name, noise) for name in ON_TABLES)
+    for shape in ((20, 20), (400, 5), (1000, 1), (20, 500)):
+        yield Cell("shapes", "β = 0.5", "linear_greedy", 1, shape)
+        yield Cell("shapes", "balance-scale", "linear_greedy", 0, shape)
+        if shape[0] == 20:
+            yield Cell("shapes", "ecoli", "neural_greedy", 1, shape)
+    for name in ("linear_greedy", "linear_ucb", "neural_softmax"):
+        yield Cell("rare rewards", "balance-scale", name, 0, twist="3% rewards")
+    for fault in ("rising floor", "negated rewards", "wrong arms"):
+        yield Cell("worsening", "β = 0.5", "linear_greedy", twist=fault)
+        yield Cell("worsening", "balance-scale", "linear_greedy", 0, twist=fault)
+        yield Cell("worsening", "ecoli", "neural_greedy", twist=fault)
+
+
+@dataclass(frozen=True)
+class Score:
+    """RMSE, bias and mean width are ratios to the rival's RMSE and width. `ratio_error` is by the delta method."""
+
+    ratio: float
+    ratio_error: float
+    bias: float
+    width: float
+    coverage: float
+    coverage_error: float
+
+
+def score(outcomes: Outcomes, name: str) -> Score:
+    errors, rival_errors = (outcomes[f"{each}.value"] - outcomes[f"{each}.truth"] for each in (name, RIVAL))
+    width, rival_width = ((outcomes[f"{each}.ci_high"] - outcomes[f"{each}.ci_low"]).mean() for each in (name, RIVAL))
+    squares, rival_squares, root_n = errors.square(), rival_errors.square(), math.sqrt(len(errors))
+    ratio = float((squares.mean() / rival_squares.mean()).sqrt())
+    ratio_error = ratio * float((squares / squares.mean() - rival_squares / rival_squares.mean()).std()) / (2 * root_n)
+    low, truth, high = (outcomes[f"{name}.{field}"] for field in ("ci_low", "truth", "ci_high"))
+    covered = ((low <= truth) & (truth <= high)).double()
+    bias = float(errors.mean() / rival_squares.mean().sqrt())
+    coverage, coverage_error = float(covered.mean()), float(covered.std()) / root_n
+    return Score(ratio, ratio_error, bias, float(width / rival_width), coverage, coverage_error)
+
+
+def summary_row(title: str, scores: Sequence[Score]) -> list[str]:
+    ratios, coverages = [each.ratio for each in scores], [each.coverage for each in scores]
+    ratio_error = geometric_mean(ratios) * math.hypot(*(each.ratio_error / each.ratio for each in scores)) / len(scores)
+    coverage_error = math.hypot(*(each.coverage_error for each in scores)) / len(scores)
+    figures = [f"{geometric_mean(ratios):.3f} ± {ratio_error:.3f}", f"{max(ratios):.2f}"]
+    figures += [f"{fmean(coverages):.3f} ± {coverage_error:.3f}", f"{min(coverages):.3f}"]
+    return [title, str(len(scores)), *figures, f"{max(each.width for each in scores):.2f}"]
+
+
+def cell_row(cell: Cell, outcomes: Outcomes) -> list[str]:
+    ours, published, rival = (score(outcomes, name) for name in (OURS, PUBLISHED, RIVAL))
+    figures = [f"{ours.ratio:.2f} ± {ours.ratio_error:.2f}", f"{ours.coverage:.3f} ± {ours.coverage_error:.3f}"]
+    figures += [f"{ours.bias:+.2f}", f"{ours.width:.2f}", f"{published.ratio:.1f} · {published.coverage:.2f}"]
+    return [cell.label, *figures, f"{rival.coverage:.2f}"]
+
+
+def markdown(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    return f"### {title}\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
+
+
+def tables(found: dict[Cell, Outcomes]) -> Iterator[str]:
+    groups = {group: [cell for cell in found if cell.group == group] for group in (cell.group for cell in found)}
+    held_out = {f"{group}, † only": [cell for cell in groups[group] if cell.problem in HELD_OUT] for group in groups}
+    parts = groups | {title: part for title, part in held_out.items() if title.startswith("real")} | {"all": [*found]}
+    header = ["cells", "n", "RMSE, geometric mean", "highest", "coverage, mean", "lowest", "highest width"]
+    rows = [summary_row(title, [score(found[cell], OURS) for cell in part]) for title, part in parts.items()]
+    yield markdown("Summary", header, rows)
+    header = ["cell", "RMSE", "coverage", "bias", "width", "`cram`: RMSE · coverage", "split: coverage"]
+    for group, part in groups.items():
+        yield markdown(group[0].upper() + group[1:], header, [cell_row(cell, found[cell]) for cell in part])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path, help="the folder of the public data files")
+    parser.add_argument("--output", type=Path, default=Path("outputs/stable_table"), help="where cells are kept")
+    parser.add_argument("--seed", type=int, default=SEED, help="the first cell's; each later cell takes the next")
+    options = parser.parse_args()
+    found = {cell: cell.outcomes(options.data, options.output, seed) for seed, cell in enumerate(cells(), options.seed)}
+    print("\n".join(tables(found)))
+
+
+if __name__ == "__main__":
+    main()
