@@ -25,7 +25,7 @@ from cramtorch.experiments.study import Outcomes, replicate
 from cramtorch.policies.clipping import PowerClipping
 from cramtorch.policies.policy import Policy
 
-SEED = 20261221
+SEED = 31000
 OURS, PUBLISHED, RIVAL = "cram_stable", "cram", "split_80_capped"
 LINEAR = ("linear_greedy", "linear_ucb", "linear_thompson")
 ON_TABLES = ("linear_greedy", "linear_ucb", "neural_greedy", "neural_softmax")

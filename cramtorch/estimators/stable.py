@@ -16,10 +16,11 @@ from cramtorch.estimators.log import Log, Tile
 from cramtorch.estimators.stable_curve import fit_curve
 from cramtorch.estimators.stable_periods import summarise_periods
 
-# A posterior covers on average over problems; this much more variance makes it cover on nearly each one.
-_WIDENING = 1.25
+# A posterior covers only on average over problems. This share of the noise variance is added to cover on each.
+_MARGIN = 0.25
 _MOST_MODEL_SHARE = 0.4
 _MOST_MISFIT = 3.0
+_LEAST_SHRINKAGE = 0.2
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,14 @@ class StableEstimate:
             target would have made differently. What it would have earned there is modelled, not observed.
         adjustment: what the model adds to the weighted mean of the observed rewards.
         misfit: how badly the curve fits the rewards, as a standard normal score.
+        shrinkage: the factor on the reward model's gaps: 1, unless the rewards contradict its predictions.
     """
 
     interval: Interval
     model_share: Tensor
     adjustment: Tensor
     misfit: Tensor
+    shrinkage: Tensor
 
 
 class StableCram:
@@ -65,13 +68,15 @@ class StableCram:
         periods = summarise_periods(self._log, self._distances, self._gaps())
         end = fit_curve(periods)
         value = periods.centre + periods.scale * end.value
-        std_error = periods.scale * (_WIDENING * end.variance).sqrt()
-        variance_slope = periods.scale * periods.skewness * (end.weights.square() / periods.sizes).sum(-1)
+        leverages = end.weights.square() / periods.sizes
+        std_error = periods.scale * (end.variance + _MARGIN * (leverages * periods.variances).sum(-1)).sqrt()
+        variance_slope = periods.scale * periods.skewness * leverages.sum(-1)
         return StableEstimate(
             interval=skewed_interval(value, std_error, variance_slope, confidence),
             model_share=(end.weights * periods.distances).sum(-1).clamp(0, 1),
             adjustment=periods.scale * (end.value - (end.weights * periods.means).sum(-1)),
             misfit=_normal_score(end.chi_square, max(len(periods.sizes) - 1, 1)),
+            shrinkage=periods.shrinkage,
         )
 
     def _gaps(self) -> Tensor:
@@ -120,5 +125,10 @@ def stable_warnings(estimate: StableEstimate) -> list[str]:
             "cram_stable: the mean reward moves over the run by more than noise and the policy's changes explain, so "
             "its interval may be too narrow. Check whether the contexts or the rewards drift over time: every "
             "estimate here assumes that they do not."
+        )
+    if float(estimate.shrinkage) < _LEAST_SHRINKAGE:
+        warnings.append(
+            "cram_stable: the rewards hardly follow the reward model's predictions, so it scaled them down, and its "
+            "interval may be too narrow. Check that they are in the rewards' own unit, or leave them out."
         )
     return warnings

@@ -54,16 +54,17 @@ def scenarios(periods: Periods) -> list[Scenario]:
         # Early changes mend real mistakes, and late ones mostly follow noise.
         return Scenario(weight, 2 * periods.ages * stakes, (0.4 * stakes).square())
 
-    def moving(weight: float, leads: Tensor, roughness: float) -> Scenario:
-        return Scenario(weight * one, leads, roughness**2 * distances**1.5)
+    def moving(weight: Tensor, leads: Tensor, roughness: float) -> Scenario:
+        return Scenario(weight, leads, roughness**2 * distances**1.5)
 
+    # A price near 0 says that there is no model, rather than that nothing is at stake.
+    has_model = price.square() / (price.square() + 0.02**2)
     return [
-        # A price near 0 says that there is no model, rather than that nothing is at stake.
-        learning(price.square() / (price.square() + 0.02**2), price),
+        learning(has_model, price),
         learning(0.05 * one, 0.25 * one),
-        moving(0.15, gaps, roughness=0.25),
-        moving(0.15, gaps, roughness=1.0),
-        moving(0.03, torch.zeros_like(gaps), roughness=0.5),
+        moving(0.15 * has_model, gaps, roughness=0.25),
+        moving(0.15 * one, gaps, roughness=1.0),
+        moving(0.03 * one, torch.zeros_like(gaps), roughness=0.5),
     ]
 
 

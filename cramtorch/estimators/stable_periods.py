@@ -24,7 +24,8 @@ class Periods:
         variances: (..., periods) s_j², of one such reward.
         distances: (..., periods) δ_j, the total variation from the acting policies to the target.
         gaps: (..., periods) d_j, by how much the reward model prefers the target to them.
-        calibration: (...) c, from 0 to 1, the part of a predicted difference that the rewards have borne out.
+        shrinkage: (...) the factor, from 0 to 1, by which the gaps were cut because the rewards contradict the model.
+        calibration: (...) c, from 0 to 1, the part of the predicted differences between arms that rewards bore out.
         centre, scale, skewness: (...) of the rewards. The scale of constant rewards is 0.
     """
 
@@ -34,6 +35,7 @@ class Periods:
     variances: Tensor
     distances: Tensor
     gaps: Tensor
+    shrinkage: Tensor
     calibration: Tensor
     centre: Tensor
     scale: Tensor
@@ -98,8 +100,9 @@ def summarise_periods(log: Log, distances: Tensor, gaps: Tensor) -> Periods:
     rewards = (log.rewards - centre[..., None]) * per_unit
 
     deviations = calendar.deviations(rewards)
-    steadied = rewards - _luck(log, calendar, deviations, per_unit)
-    shrinkage, calibration = _calibrate(calendar, log.chosen(log.predictions) * per_unit, deviations)
+    in_prediction, in_probability = _surprise(log, log.predictions, per_unit), _surprise(log, log.probabilities, 1.0)
+    steadied = rewards - _luck(calendar, torch.stack([in_prediction, in_probability], 1), deviations)
+    shrinkage = _shrinkage(calendar, log.chosen(log.predictions) * per_unit, deviations)
     return Periods(
         sizes=calendar.sizes,
         ages=calendar.step_means(calendar.ages),
@@ -108,50 +111,49 @@ def summarise_periods(log: Log, distances: Tensor, gaps: Tensor) -> Periods:
         distances=calendar.sums(distances) / calendar.sizes,
         # The bound keeps covariances well conditioned whatever the model predicts for arms that are never taken.
         gaps=(calendar.step_means(gaps) * per_unit * shrinkage[..., None]).clamp(-100, 100),
-        calibration=calibration,
+        shrinkage=shrinkage,
+        calibration=_calibration(calendar, in_prediction[0] * shrinkage[..., None], deviations),
         centre=centre,
         scale=scale,
         skewness=calendar.mean(rewards**3),
     )
 
 
-def _luck(log: Log, calendar: Calendar, deviations: Tensor, per_unit: Tensor) -> Tensor:
+def _surprise(log: Log, per_arm: Tensor, factor: Tensor | float) -> Tensor:
+    """(2, ..., rows): f(x_i, a_i) − E f(x_i, a) and its variance over the logged draw, for f = `factor` · `per_arm`."""
+    differences = log.chosen(per_arm).to(per_arm.dtype)[..., None] - per_arm
+    weighted = log.probabilities * differences
+    surprises = weighted.sum(-1).double() * factor
+    mean_squares = (weighted * differences).sum(-1).double() * factor**2
+    return torch.stack([surprises, (mean_squares - surprises.square()).clamp_min(0)])
+
+
+def _luck(calendar: Calendar, surprises: Tensor, deviations: Tensor) -> Tensor:
     """(..., rows) the part of each reward that comes from which action happened to be drawn.
 
-    It is a regression on two controls whose mean is exactly 0: the surprises in the drawn arm's prediction and in its
-    probability.
+    Args:
+        surprises: (2, controls, ..., rows) the regression's controls, whose mean is exactly 0, and their variances.
     """
-    units = torch.stack([per_unit, torch.ones_like(per_unit)])
-    surprises, variances = map(
-        torch.stack, zip(_surprise(log, log.predictions), _surprise(log, log.probabilities), strict=True)
-    )
-    controls = surprises * units
-    gram = calendar.recent_sum(controls[:, None] * controls).movedim((0, 1), (-2, -1))
+    controls, variances = surprises
+    gram = torch.stack([calendar.recent_sum(control * controls) for control in controls]).movedim((0, 1), (-2, -1))
     # Until a rare arm is drawn a control is tiny and of one sign, and would get a huge coefficient without this ridge.
-    ridge = 0.02 * calendar.recent_sum(variances * units.square()).movedim(0, -1) + TINY
+    ridge = 0.02 * calendar.recent_sum(variances).movedim(0, -1) + TINY
     moments = calendar.recent_sum(controls * deviations).movedim(0, -1)
     factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge)).L
     return (torch.cholesky_solve(moments[..., None], factor).movedim(-2, 0) * controls).sum(0)
 
 
-def _surprise(log: Log, per_arm: Tensor) -> tuple[Tensor, Tensor]:
-    """f(x_i, a_i) − E f(x_i, a) and its variance, both (..., rows), for a drawn from the logged probabilities."""
-    differences = log.chosen(per_arm).to(per_arm.dtype)[..., None] - per_arm
-    weighted = log.probabilities * differences
-    surprises = weighted.sum(-1).double()
-    return surprises, ((weighted * differences).sum(-1).double() - surprises.square()).clamp_min(0)
-
-
-def _calibrate(calendar: Calendar, predictions: Tensor, deviations: Tensor) -> tuple[Tensor, Tensor]:
-    """From the slope of rewards on predictions: the factor by which the gaps shrink, and the slope c after that.
-
-    The factor is 1 unless the slope is surely below 1/2, as for predictions in another unit or of the wrong sign.
-    """
+def _shrinkage(calendar: Calendar, predictions: Tensor, deviations: Tensor) -> Tensor:
+    """(...) 1, unless the slope of rewards on predictions is surely below 1/2, as for a wrong unit or sign."""
     predictions = calendar.deviations(predictions)
     squares, products = calendar.recent_sum(predictions.square()) + TINY, calendar.recent_sum(predictions * deviations)
     highest_slope = products / squares + 2 / squares.sqrt()
-    shrinkage = (2 * highest_slope).clamp(0, 1)
-    return shrinkage, (shrinkage * products / (shrinkage.square() * squares + 15)).clamp(0, 1)
+    return (2 * highest_slope).clamp(0, 1)
+
+
+def _calibration(calendar: Calendar, surprises: Tensor, deviations: Tensor) -> Tensor:
+    """(...) the slope of rewards on the randomised part of the predictions, which stays near 0 without evidence."""
+    return (calendar.recent_sum(surprises * deviations) / (calendar.recent_sum(surprises.square()) + 2)).clamp(0, 1)
 
 
 def _smooth_variances(squares: Tensor, sizes: Tensor) -> Tensor:

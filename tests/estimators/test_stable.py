@@ -1,0 +1,221 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cramtorch import evaluate_arrays
+from cramtorch.estimators.log import Log, Tile
+from cramtorch.estimators.stable import StableCram, skewed_interval, stable_warnings
+from tests.bandits import random_log
+
+MEANS = np.array([0.0, 1.0])
+SIZES = st.lists(st.integers(1, 12), min_size=2, max_size=12)
+
+
+def play(table, sizes, seed=0, leading=(), noise=1.0, predicted=MEANS):
+    """The log of a bandit without contexts whose arms pay 0 and 1, so that `table[t]`, π_t(arm 1), is also V(π_t)."""
+    rng, sizes = np.random.default_rng(seed), np.array(sizes)
+    chances = np.broadcast_to(np.repeat(table, sizes), (*leading, sizes.sum()))
+    actions = (rng.random(chances.shape) < chances).astype(np.int64)
+    probabilities = np.stack([1 - chances, chances], -1)
+    rewards = MEANS[actions] + noise * rng.standard_normal(chances.shape)
+    arrays = (actions, rewards, probabilities, np.broadcast_to(predicted, probabilities.shape))
+    return Log(*map(torch.tensor, arrays), None, sizes, sizes)
+
+
+def estimate(log, table, steps=None, block=1000, stretch=10**6):
+    steps = 1 + np.flatnonzero(log.batch_sizes[1:]) if steps is None else np.array(steps)
+    policies = log.tensor(np.stack([1 - np.array(table), table], -1)[steps])
+    policies = policies.view(len(steps), *[1] * log.rewards.ndim, 2).expand(-1, *log.probabilities.shape)
+    stable, n_rows = StableCram(log, steps, policies[-1]), log.starts[-1]
+    for first in range(0, len(steps), block):
+        for start in range(log.starts[log.probe_step] // 2, n_rows, stretch):
+            places, rows = slice(first, min(first + block, len(steps))), slice(start, min(start + stretch, n_rows))
+            stable.add(Tile(log, places, rows, policies[places, ..., rows, :]))
+    return stable.finish(0.95)
+
+
+def numbers(found):
+    return torch.stack([*vars(found.interval).values(), found.model_share, found.adjustment, found.misfit], -1).numpy()
+
+
+def learning(n_steps):
+    return 0.95 - 0.45 / np.sqrt(1 + np.arange(n_steps))
+
+
+def test_two_steps_give_the_mean_reward_of_the_second():
+    log = play([0.5, 0.5], [7, 30], predicted=np.zeros(2))
+    found, rewards = estimate(log, [0.5, 0.5]), log.rewards[7:].numpy()
+    assert float(found.interval.value) == pytest.approx(rewards.mean())
+    # 29 degrees of freedom and two rows of the overall variance, widened by a quarter.
+    assert float(found.interval.std_error) == pytest.approx((1.25 * rewards.var() * 32 / 31 / 30) ** 0.5)
+    assert float(found.model_share) == float(found.adjustment) == 0
+
+
+def test_a_policy_that_never_changes_uses_all_rows_and_no_model():
+    table = np.full(50, 0.5)
+    log = play(table, [200] * 50, predicted=np.zeros(2))
+    found, rewards = estimate(log, table), log.rewards[200:].numpy()
+    standard_error = rewards.std() / len(rewards) ** 0.5
+    assert float(found.interval.value) == pytest.approx(rewards.mean(), abs=0.2 * standard_error)
+    assert float(found.interval.std_error) == pytest.approx(1.25**0.5 * standard_error, rel=0.02)
+    assert float(found.model_share) == 0
+    assert stable_warnings(found) == []
+
+
+@pytest.mark.parametrize("predicted", [MEANS, np.zeros(2)], ids=["model", "no model"])
+def test_the_luck_of_exploration_is_taken_out(predicted):
+    table = np.full(20, 0.9)
+    log = play(table, [50] * 20, leading=(50,), noise=0, predicted=predicted)
+    plain_error = (0.9 * 0.1 / 950) ** 0.5
+    assert (estimate(log, table).interval.value - 0.9).square().mean().sqrt() < 0.1 * plain_error
+
+
+def test_an_arm_too_rare_to_be_drawn_does_not_move_the_estimate():
+    table = np.full(20, 1 - 1e-7)
+    log = play(table, [50] * 20, noise=0)
+    context = torch.rand(1000, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    log = replace(log, rewards=context, predictions=torch.stack([0 * context, context], -1))
+    assert float(estimate(log, table).interval.value) == pytest.approx(float(context[50:].mean()), abs=0.003)
+
+
+@pytest.mark.parametrize("factor", [1, 0, -1], ids=["right", "absent", "wrong sign"])
+@pytest.mark.parametrize("worsens", [False, True], ids=["learns", "worsens"])
+def test_the_interval_covers_with_or_without_a_useful_model(factor, worsens):
+    table = learning(50) - worsens * 0.04 * np.maximum(np.arange(50) - 39, 0)
+    interval = estimate(play(table, [20] * 50, leading=(1000,), predicted=factor * MEANS), table).interval
+    # The aim of 0.92, less two Monte Carlo errors.
+    assert ((interval.low <= table[-1]) & (table[-1] <= interval.high)).double().mean() > 0.9
+
+
+def test_it_beats_the_mean_of_the_last_fifth():
+    table = learning(50)
+    value = estimate(play(table, [20] * 50, leading=(200,)), table).interval.value
+    assert (value - table[-1]).square().mean().sqrt() < 0.7 / 200**0.5
+
+
+@given(SIZES, st.floats(-1e3, 1e3), st.floats(1e-3, 1e3), st.booleans())
+def test_it_follows_a_shift_and_a_rescaling_of_the_rewards(sizes, shift, scale, has_model):
+    log = random_log(0, sizes)
+    predictions = log.pop("reward_predictions")
+
+    def interval(shift, scale):
+        moved = {"rewards": shift + scale * log["rewards"]}
+        moved["reward_predictions"] = shift + scale * predictions if has_model else None
+        found = evaluate_arrays(**log | moved, estimators=["cram_stable"], diagnostics=False).estimates["cram_stable"]
+        return (np.array([found.value, found.ci_low, found.ci_high]) - shift) / scale
+
+    assert interval(shift, scale) == pytest.approx(interval(0, 1), abs=1e-5)
+
+
+@given(SIZES)
+def test_replications_do_not_mix(sizes):
+    table = learning(len(sizes))
+    log = play(table, sizes, leading=(2, 3))
+    names = ("actions", "rewards", "probabilities", "predictions")
+    alone = replace(log, **{name: getattr(log, name)[1, 2] for name in names})
+    assert numbers(estimate(log, table))[1, 2] == pytest.approx(numbers(estimate(alone, table)), abs=1e-4)
+
+
+def test_the_cut_of_the_tiles_does_not_matter():
+    table = learning(30)
+    log = play(table, [40] * 30)
+    assert numbers(estimate(log, table, block=7, stretch=111)) == pytest.approx(numbers(estimate(log, table)))
+
+
+def test_skipped_policies_are_interpolated():
+    table = np.linspace(0.3, 0.9, 30)
+    log = play(table, [40] * 30)
+    assert numbers(estimate(log, table, steps=[1, 12, 29])) == pytest.approx(numbers(estimate(log, table)))
+
+
+def test_the_target_alone_still_shows_that_the_policy_moved():
+    table = np.linspace(0.3, 0.9, 30)
+    interval = estimate(play(table, [400] * 30), table, steps=[29]).interval
+    assert interval.low < 0.9 < interval.high
+
+
+def test_steps_without_rows_change_nothing():
+    table, sizes = learning(8), np.array([9, 0, 30, 1, 0, 0, 25, 4])
+    with_gaps = estimate(play(table, sizes), table)
+    without = estimate(play(table[sizes > 0], sizes[sizes > 0]), table[sizes > 0])
+    assert numbers(with_gaps) == pytest.approx(numbers(without))
+
+
+def test_step_zero_is_never_read():
+    table = learning(6)
+    log = play(table, [10] * 6)
+    spoiled = {name: getattr(log, name).clone() for name in ("rewards", "probabilities", "predictions")}
+    for column in spoiled.values():
+        column[:10] = torch.nan
+    assert numbers(estimate(replace(log, **spoiled), table)) == pytest.approx(numbers(estimate(log, table)))
+
+
+def test_an_arm_that_is_never_available_changes_nothing():
+    log = random_log(0, [15] * 8)
+    padded = {
+        name: np.concatenate([log[name], np.full_like(log[name][..., :1], value)], -1)
+        for name, value in (("probs", 0), ("reward_predictions", 50))
+    }
+    plain, masked = (evaluate_arrays(**each).estimates["cram_stable"] for each in (log, log | padded))
+    assert (masked.value, masked.std_error) == pytest.approx((plain.value, plain.std_error))
+
+
+@pytest.mark.parametrize("reward", [0.0, 0.1, -3e8])
+@pytest.mark.parametrize("sizes", [[1, 1], [7] * 9])
+def test_constant_rewards_give_that_reward(reward, sizes):
+    table = learning(len(sizes))
+    log = play(table, sizes)
+    found = estimate(replace(log, rewards=torch.full_like(log.rewards, reward)), table)
+    assert numbers(found)[:4] == pytest.approx([reward, 0, reward, reward])
+    assert np.isfinite(numbers(found)).all()
+
+
+def test_thousands_of_steps_of_one_row():
+    table = learning(20_000)
+    interval = estimate(play(table, [1] * 20_000), table, steps=[1, 100, 5000, 19_999]).interval
+    assert interval.low < table[-1] < interval.high < interval.low + 0.05
+
+
+def test_nothing_is_made_on_another_device_or_read_back():
+    table = learning(5)
+    log = play(table, [4] * 5, leading=(3,))
+    names = ("actions", "rewards", "probabilities", "predictions")
+    found = estimate(replace(log, **{name: getattr(log, name).to("meta") for name in names}), table)
+    assert found.interval.low.is_meta
+    assert found.model_share.shape == (3,)
+
+
+def test_the_long_side_of_a_rare_rate_is_wilsons():
+    rate, n, z = 0.03, 200, 1.959964
+    wilson = (rate + z**2 / (2 * n) + z * (rate * (1 - rate) / n + z**2 / (4 * n**2)) ** 0.5) / (1 + z**2 / n)
+    std_error = (rate * (1 - rate) / n) ** 0.5
+    found = skewed_interval(*torch.tensor([rate, std_error, (1 - 2 * rate) / n]), 0.95)
+    # Wilson's variance also bends, by a term of order 1/n.
+    assert float(found.high) == pytest.approx(wilson, rel=0.01)
+    assert float(found.low) == pytest.approx(rate - z * std_error, rel=1e-5)
+
+
+def test_a_last_policy_unlike_all_others_is_warned_of():
+    table = np.append(np.full(39, 0.05), 0.95)
+    found = estimate(play(table, [50] * 39 + [1]), table)
+    assert 0.4 < float(found.model_share) <= 0.9
+    assert found.interval.low < 0.95 < found.interval.high
+    assert ["rests on the reward model" in warning for warning in stable_warnings(found)] == [True]
+
+
+def test_drifting_rewards_are_warned_of():
+    table = np.full(40, 0.5)
+    log = play(table, [50] * 40)
+    found = estimate(replace(log, rewards=log.rewards + torch.linspace(0, 1, 2000)), table)
+    assert ["drift" in warning for warning in stable_warnings(found)] == [True]
+
+
+def test_predictions_in_another_unit_are_scaled_down_and_warned_of():
+    table = learning(50)
+    found = estimate(play(table, [200] * 50, predicted=100 * MEANS), table)
+    assert float(found.interval.value) == pytest.approx(table[-1], abs=0.05)
+    assert ["unit" in warning for warning in stable_warnings(found)] == [True]
