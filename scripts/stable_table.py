@@ -25,7 +25,7 @@ from cramtorch.experiments.study import Outcomes, replicate
 from cramtorch.policies.clipping import PowerClipping
 from cramtorch.policies.policy import Policy
 
-SEED = 31000
+SEED = 32000
 OURS, PUBLISHED, RIVAL = "cram_stable", "cram", "split_80_capped"
 LINEAR = ("linear_greedy", "linear_ucb", "linear_thompson")
 ON_TABLES = ("linear_greedy", "linear_ucb", "neural_greedy", "neural_softmax")
@@ -74,10 +74,17 @@ class WrongArms(Policy):
         super()._learn(contexts, (actions + (self.step[..., None] >= LATE)) % self.n_arms, rewards, draws)
 
 
+class NegatedContexts(Policy):
+    """Later still, it learns from contexts of the wrong sign. The estimator was not developed on this fault."""
+
+    def _learn(self, contexts: Tensor, actions: Tensor, rewards: Tensor, draws: Draws) -> None:
+        super()._learn(contexts.where(self.step[..., None, None] < LATE + 5, -contexts), actions, rewards, draws)
+
+
 def spoil(policy: Policy, fault: str) -> Policy:
-    kind = {"negated rewards": NegatedRewards, "wrong arms": WrongArms}.get(fault, Policy)
+    kinds = {"negated rewards": NegatedRewards, "wrong arms": WrongArms, "negated contexts": NegatedContexts}
     clipping = RisingFloor(policy.clipping.floor) if fault == "rising floor" else policy.clipping
-    return kind(policy.model, policy.algorithm, clipping, policy.spec)
+    return kinds.get(fault, Policy)(policy.model, policy.algorithm, clipping, policy.spec)
 
 
 @dataclass(frozen=True)
@@ -146,7 +153,7 @@ def cells() -> Iterator[Cell]:
             yield Cell("shapes", "ecoli", "neural_greedy", 1, shape)
     for name in ("linear_greedy", "linear_ucb", "neural_softmax"):
         yield Cell("rare rewards", "balance-scale", name, 0, twist="3% rewards")
-    for fault in ("rising floor", "negated rewards", "wrong arms"):
+    for fault in ("rising floor", "negated rewards", "wrong arms", "negated contexts"):
         yield Cell("worsening", "β = 0.5", "linear_greedy", twist=fault)
         yield Cell("worsening", "balance-scale", "linear_greedy", 0, twist=fault)
         yield Cell("worsening", "ecoli", "neural_greedy", twist=fault)

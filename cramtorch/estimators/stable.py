@@ -13,13 +13,14 @@ from torch import Tensor
 
 from cramtorch.estimators.interval import Interval
 from cramtorch.estimators.log import Log, Tile
-from cramtorch.estimators.stable_curve import fit_curve
-from cramtorch.estimators.stable_periods import summarise_periods
+from cramtorch.estimators.stable_curve import CurveEnd, fit_curve, scenarios, upheaval
+from cramtorch.estimators.stable_periods import Periods, summarise_periods
 
 # A posterior covers only on average over problems. This share of the noise variance is added to cover on each.
-_MARGIN = 0.25
+_MARGIN = 0.2
 _MOST_MODEL_SHARE = 0.4
 _MOST_MISFIT = 3.0
+_MOST_LATE_LOSS = 1.0
 _LEAST_SHRINKAGE = 0.2
 
 
@@ -29,6 +30,7 @@ class StableEstimate:
 
     Attributes:
         interval: its standard error includes the allowance for bias. Skewed rewards lengthen one side.
+        late_loss: by how many standard deviations the value falls once a late upheaval is allowed for.
         model_share: Σ w_j δ_j, from 0 to 1: of the decisions whose rewards the estimate averages, the share that the
             target would have made differently. What it would have earned there is modelled, not observed.
         adjustment: what the model adds to the weighted mean of the observed rewards.
@@ -37,6 +39,7 @@ class StableEstimate:
     """
 
     interval: Interval
+    late_loss: Tensor
     model_share: Tensor
     adjustment: Tensor
     misfit: Tensor
@@ -66,13 +69,14 @@ class StableCram:
 
     def finish(self, confidence: float) -> StableEstimate:
         periods = summarise_periods(self._log, self._distances, self._gaps())
-        end = fit_curve(periods)
-        value = periods.centre + periods.scale * end.value
-        leverages = end.weights.square() / periods.sizes
-        std_error = periods.scale * (end.variance + _MARGIN * (leverages * periods.variances).sum(-1)).sqrt()
-        variance_slope = periods.scale * periods.skewness * leverages.sum(-1)
+        ordinary = scenarios(periods)
+        # Policies with nothing to learn also move in surges, so an upheaval widens the interval but leaves the value.
+        end, wary_end = fit_curve(periods, ordinary), fit_curve(periods, [*ordinary, upheaval(periods)])
+        usual, wary = _interval(periods, end, confidence), _interval(periods, wary_end, confidence)
+        std_error = usual.std_error.maximum(torch.hypot(wary.std_error, wary.value - usual.value))
         return StableEstimate(
-            interval=skewed_interval(value, std_error, variance_slope, confidence),
+            interval=Interval(usual.value, std_error, usual.low.minimum(wary.low), usual.high.maximum(wary.high)),
+            late_loss=(end.value - wary_end.value) / end.variance.sqrt(),
             model_share=(end.weights * periods.distances).sum(-1).clamp(0, 1),
             adjustment=periods.scale * (end.value - (end.weights * periods.means).sum(-1)),
             misfit=_normal_score(end.chi_square, max(len(periods.sizes) - 1, 1)),
@@ -92,6 +96,14 @@ def _probe_weights(log: Log) -> np.ndarray:
     """(steps,) the weight of one row. It rises through the probe rows, whose last have the best reward model."""
     progress = np.maximum(1 - log.rows_left[1:] / log.rows_left[log.probe_step], 0)
     return progress**2 / (progress**2 @ log.batch_sizes)
+
+
+def _interval(periods: Periods, end: CurveEnd, confidence: float) -> Interval:
+    """In the rewards' own unit."""
+    leverages = end.weights.square() / periods.sizes
+    std_error = periods.scale * (end.variance + _MARGIN * (leverages * periods.variances).sum(-1)).sqrt()
+    variance_slope = periods.scale * periods.skewness * leverages.sum(-1)
+    return skewed_interval(periods.centre + periods.scale * end.value, std_error, variance_slope, confidence)
 
 
 def skewed_interval(value: Tensor, std_error: Tensor, variance_slope: Tensor, confidence: float) -> Interval:
@@ -119,6 +131,11 @@ def stable_warnings(estimate: StableEstimate) -> list[str]:
             f"cram_stable: {share:.0%} of it rests on the reward model, since the final policy acts unlike those whose "
             "rewards were seen. Its interval may be too narrow. Let the final policy act for some more steps without "
             "learning, or rely on cram."
+        )
+    if float(estimate.late_loss) > _MOST_LATE_LOSS:
+        warnings.append(
+            "cram_stable: the policy changed faster late in the run than before, and may have got worse. The value "
+            "may be too high: go by the interval, which allows for that, and look at what changed in the last steps."
         )
     if float(estimate.misfit) > _MOST_MISFIT:
         warnings.append(

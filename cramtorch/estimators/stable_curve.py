@@ -68,6 +68,24 @@ def scenarios(periods: Periods) -> list[Scenario]:
     ]
 
 
+def upheaval(periods: Periods) -> Scenario:
+    """Something broke late, and the reward model with it: the recent changes may have cost a lot.
+
+    The rewards of a few steps cannot show that, but the policy does: a learner slows down, so the odds rise steeply
+    with the part of its movement that is recent.
+    """
+
+    def distance_around(age: float) -> Tensor:
+        nearness = -((10 * (periods.ages ** (2 / 3) - age ** (2 / 3))).square())
+        return periods.distances @ (nearness + periods.sizes.log()).softmax(0)
+
+    jitter, recent, earlier = distance_around(0.06), distance_around(0.23), distance_around(0.6)
+    surge = (recent - jitter) / ((earlier.maximum(recent) - jitter).clamp_min(0) + 0.12)
+    moved = periods.distances.minimum(recent[..., None])
+    clock = (0.8 * moved).square() + 0.15**2 * periods.distances**1.5
+    return Scenario((25 * (surge - 0.4)).exp(), periods.gaps - 0.6 * moved, clock)
+
+
 def fit_scenario(periods: Periods, scenario: Scenario) -> tuple[CurveEnd, Tensor]:
     """Generalised least squares for V under a flat prior, and the log of the scenario's posterior odds."""
     clock = scenario.clock
@@ -90,9 +108,9 @@ def fit_scenario(periods: Periods, scenario: Scenario) -> tuple[CurveEnd, Tensor
     return CurveEnd(value, variance, weights, chi_square), scenario.weight.log() + log_likelihood
 
 
-def fit_curve(periods: Periods) -> CurveEnd:
+def fit_curve(periods: Periods, candidates: list[Scenario]) -> CurveEnd:
     """Average the scenarios by how well each explains the means. Their disagreement adds to the variance."""
-    fits, log_odds = zip(*(fit_scenario(periods, scenario) for scenario in scenarios(periods)), strict=True)
+    fits, log_odds = zip(*(fit_scenario(periods, scenario) for scenario in candidates), strict=True)
     chances = torch.stack(log_odds).softmax(0)
 
     def average(parts: list[Tensor]) -> Tensor:

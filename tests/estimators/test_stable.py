@@ -50,8 +50,8 @@ def test_two_steps_give_the_mean_reward_of_the_second():
     log = play([0.5, 0.5], [7, 30], predicted=np.zeros(2))
     found, rewards = estimate(log, [0.5, 0.5]), log.rewards[7:].numpy()
     assert float(found.interval.value) == pytest.approx(rewards.mean())
-    # 29 degrees of freedom and two rows of the overall variance, widened by a quarter.
-    assert float(found.interval.std_error) == pytest.approx((1.25 * rewards.var() * 32 / 31 / 30) ** 0.5)
+    # 29 degrees of freedom and two rows of the overall variance, widened by a fifth.
+    assert float(found.interval.std_error) == pytest.approx((1.2 * rewards.var() * 32 / 31 / 30) ** 0.5)
     assert float(found.model_share) == float(found.adjustment) == 0
 
 
@@ -61,7 +61,7 @@ def test_a_policy_that_never_changes_uses_all_rows_and_no_model():
     found, rewards = estimate(log, table), log.rewards[200:].numpy()
     standard_error = rewards.std() / len(rewards) ** 0.5
     assert float(found.interval.value) == pytest.approx(rewards.mean(), abs=0.2 * standard_error)
-    assert float(found.interval.std_error) == pytest.approx(1.25**0.5 * standard_error, rel=0.02)
+    assert float(found.interval.std_error) == pytest.approx(1.2**0.5 * standard_error, rel=0.02)
     assert float(found.model_share) == 0
     assert stable_warnings(found) == []
 
@@ -219,3 +219,12 @@ def test_predictions_in_another_unit_are_scaled_down_and_warned_of():
     found = estimate(play(table, [200] * 50, predicted=100 * MEANS), table)
     assert float(found.interval.value) == pytest.approx(table[-1], abs=0.05)
     assert ["unit" in warning for warning in stable_warnings(found)] == [True]
+
+
+def test_a_late_fall_that_the_model_takes_for_a_gain_is_covered_and_warned_of():
+    table = 0.95 - 0.015 * np.maximum(np.arange(100) - 79, 0)
+    misled = np.array([0.05, 0.0])
+    found = estimate(play(table, [20] * 100, leading=(500,), predicted=misled), table)
+    assert ((found.interval.low <= table[-1]) & (table[-1] <= found.interval.high)).double().mean() > 0.9
+    worst = replace(found, **{name: part.max() for name, part in vars(found).items() if name != "interval"})
+    assert "may have got worse" in " ".join(stable_warnings(worst))

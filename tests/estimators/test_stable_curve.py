@@ -37,7 +37,7 @@ def integrate(periods, candidates):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_fit_is_the_posterior_of_the_mixture(seed):
     periods = make_periods(seed)
-    end = fit_curve(periods)
+    end = fit_curve(periods, scenarios(periods))
     assert (float(end.value), float(end.variance)) == pytest.approx(integrate(periods, scenarios(periods)))
     assert float(end.weights.sum()) == pytest.approx(1)
 
