@@ -13,6 +13,7 @@ TITLES = {
     "rmse": "RMSE",
     "coverage": "coverage of the 95% interval",
 }
+MARKERS = [("o", "#009e73", -0.15), ("s", "#cc79a7", 0.15)]
 MARKS = {"bias": 0, "coverage": 0.95}
 
 
@@ -82,10 +83,9 @@ def real(frame: pd.DataFrame) -> Figure:
     ]
     for axes, (estimator, measure, title, mark) in zip(figure.subplots(1, 4, sharey=True), panels, strict=True):
         algorithms = frame[frame.estimator == estimator].groupby("algorithm", sort=False)
-        for (name, rows), style, colour in zip(algorithms, "os", ("#009e73", "#cc79a7"), strict=False):
-            axes.plot(
-                rows[measure], [tables.index(table) for table in rows.table], style, color=colour, ms=4, label=name
-            )
+        for (name, rows), (style, colour, shift) in zip(algorithms, MARKERS, strict=False):
+            places = [tables.index(table) + shift for table in rows.table]
+            axes.plot(rows[measure], places, style, color=colour, ms=4, label=name)
         axes.axvline(mark, color="black", lw=0.6, ls=":")
         axes.set_title(title, fontsize=10)
         axes.grid(axis="y", color="#eeeeee")

@@ -5,18 +5,24 @@ python scripts/verdict_table.py [replications=100] [seed=1]
 
 import sys
 
-from cramtorch.evaluation.verdict import verdict
+import torch
+
+from cramtorch.evaluation.verdict import VERDICTS, verdict
 from cramtorch.experiments.experiment import Experiment
-from cramtorch.experiments.study import EFFECTIVE_SHARE, replicate, summarise
+from cramtorch.experiments.study import EFFECTIVE_SHARE, Outcomes, replicate, summarise
 from cramtorch.policies.registry import ALGORITHMS
 
 
+def runs_with(level: str, outcomes: Outcomes) -> str:
+    """The share of runs that got this verdict, and the RMSE of `cram` among them."""
+    has_level = torch.tensor([verdict(share) == level for share in outcomes[EFFECTIVE_SHARE].tolist()])
+    errors = (outcomes["cram.value"] - outcomes["cram.truth"])[has_level]
+    return f"{has_level.double().mean():.0%}" + (f" · {errors.square().mean().sqrt():.3f}" if len(errors) >= 5 else "")
+
+
 def main(replications: str = "100", seed: str = "1") -> None:
-    print(
-        "| dataset | algorithm | RMSE of `cram` | of `split_80_capped` | ratio | stable | unstable |\n"
-        + "| --- " * 7
-        + "|"
-    )
+    print(f"| dataset | algorithm | RMSE of `cram` | ratio to `split_80_capped` | {' | '.join(VERDICTS)} |")
+    print("| --- " * 7 + "|")
     for dataset in ("synthetic", "wine"):
         rows = []
         for algorithm in ALGORITHMS:
@@ -24,12 +30,9 @@ def main(replications: str = "100", seed: str = "1") -> None:
             evaluation = {"estimators": ["cram", "split_80_capped"]}
             outcomes = replicate(Experiment.from_config(config | {"evaluation": evaluation}), int(replications))
             cram, split = summarise(outcomes)
-            levels = [verdict(share) for share in outcomes[EFFECTIVE_SHARE].tolist()]
-            shares = " | ".join(f"{levels.count(level) / len(levels):.0%}" for level in ("stable", "unstable"))
-            errors = " | ".join(f"{row.rmse:.3f} ± {row.rmse_mc_error:.3f}" for row in (cram, split))
-            rows.append(
-                (ratio := cram.rmse / split.rmse, f"| {dataset} | `{algorithm}` | {errors} | {ratio:.1f} | {shares} |")
-            )
+            cells = [f"{cram.rmse:.3f} ± {cram.rmse_mc_error:.3f}", f"{cram.rmse / split.rmse:.1f}"]
+            cells += [runs_with(level, outcomes) for level in VERDICTS]
+            rows.append((cram.rmse, f"| {dataset} | `{algorithm}` | {' | '.join(cells)} |"))
         print(*(line for _, line in sorted(rows)), sep="\n", flush=True)
 
 
