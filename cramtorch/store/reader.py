@@ -23,8 +23,8 @@ class Store:
     """The finished steps of a store, as they were when it was opened; a writer may go on meanwhile.
 
     Args:
-        memory: the bytes that one column may take before it is paged from a temporary file. An eighth as much is
-            spent on keeping step files, to save reading them twice.
+        memory: the bytes that one column may take before it is paged from a temporary file. Step files are kept
+            in memory, to save reading them twice, if together they take under an eighth as much.
 
     Attributes:
         batches: all rows, or None if there is no step yet.
@@ -108,7 +108,8 @@ class Store:
             self._headers.append(header)
             self._verify(step, data)
             joiner.add(header, data)
-            if (room := room - len(data)) >= 0:
+            # The first step alone holds the tensors that never change.
+            if len(data) * (1 if step == 1 else self.n_steps) <= room:
                 self._kept[step] = data
         batches = joiner.finish()
         try:
