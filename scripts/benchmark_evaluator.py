@@ -5,6 +5,7 @@
 The three take turns, and each one's best time counts. The user's loop only fills the array; it estimates nothing.
 """
 
+import statistics
 import sys
 import tempfile
 import time
@@ -37,18 +38,18 @@ class Policy(nn.Module):
 
 
 def record(folder: Path, steps: int, size: int, *sizes: int, checkpoints: bool = True) -> tuple[torch.Tensor, float]:
-    """Write a store, and the checkpoint files that a user would keep. Returns the contexts and `record`'s mean time."""
+    """Write a store, and the files that a user would keep. Returns the contexts and `record`'s median time."""
     torch.manual_seed(0)
-    policy, contexts, spent = Policy(*sizes), torch.randn(steps * size, sizes[0]), 0.0
+    policy, contexts, spent = Policy(*sizes), torch.randn(steps * size, sizes[0]), []
     with cramtorch.Recorder(folder / "store") as recorder, torch.no_grad():
         for step, batch in enumerate(contexts.split(size)):
             actions, rewards = policy(batch).multinomial(1), torch.randn(size)
-            spent += timed(lambda: recorder.record(policy, batch, actions, rewards))  # noqa: B023
+            spent.append(timed(lambda: recorder.record(policy, batch, actions, rewards)))  # noqa: B023
             if checkpoints:
                 save_file(policy.state_dict(), folder / f"{step}.safetensors")
             for parameter in policy.parameters():
                 parameter += torch.randn_like(parameter) * 0.02 / (step + 1)
-    return contexts, spent / steps
+    return contexts, statistics.median(spent)
 
 
 @torch.no_grad()
@@ -109,10 +110,10 @@ def main(device: str = "cpu", repeats: str = "9", threads: str | None = None) ->
         + "| --- " * 10
         + "|"
     )
-    for shape in SHAPES:
-        # In the working folder, since the system's temporary one may be in memory.
-        with tempfile.TemporaryDirectory(dir=".") as folder:
-            print(measure(Path(folder), shape, device, int(repeats)), flush=True)
+    # In the working folder, since the system's temporary one may be in memory.
+    with tempfile.TemporaryDirectory(dir=".") as folder:
+        for number, shape in enumerate(SHAPES):
+            print(measure(Path(folder, str(number)), shape, device, int(repeats)), flush=True)
 
 
 if __name__ == "__main__":

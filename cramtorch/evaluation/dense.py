@@ -10,7 +10,6 @@ from functools import cache
 from typing import Any
 
 import torch
-import torch.nn.functional as functional
 from torch import Tensor, nn
 
 from cramtorch.evaluation.checkpoints import Block
@@ -129,7 +128,7 @@ def _with_bias(weight: Tensor, bias: Tensor | None) -> Tensor:
 
 
 def _first_layer(weight: Tensor, contexts: Tensor, relu: bool = False) -> Tensor:
-    tall, extended = weight.flatten(0, 1), functional.pad(contexts, (0, 1), value=1.0)
+    tall, extended = weight.flatten(0, 1), torch.cat([contexts, contexts.new_ones(len(contexts), 1)], 1)
     if tall.is_cpu and tall.dtype == torch.float32 and not torch.is_autocast_enabled("cpu") and _has_onednn():
         product = torch.ops.mkldnn._linear_pointwise(tall, extended, None, "relu" if relu else "none", [], "")
     else:

@@ -71,18 +71,24 @@ class Store:
     ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """The named tensors (or all) of π_t for each t: those that differ, stacked, and those that all share."""
         steps = [int(policy_step) + 1 for policy_step in policy_steps]
-        headers = self._headers
         stacked: dict[str, Tensor] = {}
         shared: dict[str, Tensor] = {}
-        files = {step: memoryview(self._data(step)) for step in steps}
+        files = [memoryview(self._data(step)) for step in steps]
+        headers = [self._headers[step - 1] for step in steps]
+        has_one_layout = headers.count(headers[0]) == len(headers)
         for name in self.state if names is None else (POLICY + name for name in names):
             dtype, shape = self.state[name]
-            locations = [headers[step - 1].elsewhere.get(name) or (step, name) for step in steps]
-            is_shared = locations.count(locations[0]) == len(locations)
-            parts = [
-                (files.get(step) or memoryview(self._data(step)))[headers[step - 1].entries[there].span]
-                for step, there in (locations[:1] if is_shared else locations)
-            ]
+            if has_one_layout and name not in headers[0].elsewhere:
+                span, is_shared = headers[0].entries[name].span, len(steps) == 1
+                parts = [file[span] for file in files]
+            else:
+                locations = [self.locate(step, name) for step in steps]
+                is_shared = len(set(locations)) == 1
+                at_hand = dict(zip(steps, files, strict=True))
+                parts = [
+                    (at_hand.get(step) or memoryview(self._data(step)))[self._headers[step - 1].entries[there].span]
+                    for step, there in (locations[:1] if is_shared else locations)
+                ]
             tensor = step_file.to_tensor(bytearray().join(parts), dtype, shape if is_shared else (len(parts), *shape))
             (shared if is_shared else stacked)[name.removeprefix(POLICY)] = tensor
         return stacked, shared

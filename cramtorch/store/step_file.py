@@ -77,13 +77,32 @@ def checksum(data: bytes | bytearray, span: slice, seed: int) -> bytes:
     return hasher.digest()
 
 
-def encode(tensors: dict[str, Tensor], elsewhere: dict[str, Location], seed: int) -> bytearray:
-    blank = {"checksum": torch.zeros(8, dtype=torch.uint8)}
-    data = bytearray(safetensors.torch.save(tensors | blank, {"elsewhere": json.dumps(elsewhere)}))
-    text = header_bytes(data)
-    span = slice(*(8 + len(text) + at for at in json.loads(text)["checksum"]["data_offsets"]))
-    data[span] = checksum(data, span, seed)
-    return data
+def raw_bytes(tensor: Tensor) -> memoryview:
+    """Of a contiguous tensor on the CPU, without a copy."""
+    # `reshape` would keep the odd stride of a single element, which `view` refuses.
+    flat = tensor.as_strided((tensor.numel(),), (1,))
+    return flat.view(torch.uint8).numpy().data if len(flat) else memoryview(b"")
+
+
+class Encoder:
+    """safetensors lays a step out. The next steps mostly have the same layout, and only fill it anew."""
+
+    def __init__(self) -> None:
+        self._layout: object = None
+
+    def encode(self, tensors: dict[str, Tensor], elsewhere: dict[str, Location], seed: int) -> bytearray:
+        layout = [(name, tensor.dtype, tensor.shape) for name, tensor in tensors.items()], elsewhere
+        if layout != self._layout:
+            blanks = {name: torch.zeros_like(tensor) for name, tensor in tensors.items()}
+            blanks["checksum"] = torch.zeros(8, dtype=torch.uint8)
+            blank = safetensors.torch.save(blanks, {"elsewhere": json.dumps(elsewhere)})
+            self._layout, self._entries, self._data = layout, parse_header(blank).entries, bytearray(blank)
+        view = memoryview(self._data)
+        for name, tensor in tensors.items():
+            view[self._entries[name].span] = raw_bytes(tensor)
+        span = self._entries["checksum"].span
+        view[span] = checksum(self._data, span, seed)
+        return self._data
 
 
 def to_tensor(buffer: bytearray, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:

@@ -39,6 +39,7 @@ class StoreWriter:
         self.columns: Signature = {}
         self._state: Signature = {}
         self._stored: dict[str, tuple[bytes, Location]] = {}
+        self._encoder = step_file.Encoder()
         self._lock = filelock.FileLock(self.folder / layout.LOCK, blocking=False, thread_local=False)
         with self._writing():
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -82,8 +83,7 @@ class StoreWriter:
     def add_step(self, checkpoint: Mapping[str, Any], batch: dict[str, Tensor], spec: dict[str, Any] | None) -> None:
         """Store a batch's columns with the state of the policy that acted on it, and its spec if it is built in."""
         state = {POLICY + name: _storable(f"policy: its state {name}", value) for name, value in checkpoint.items()}
-        # Copies, because safetensors refuses tensors that share memory.
-        tensors = {name: _storable(name, column).clone() for name, column in batch.items()}
+        tensors = {name: _storable(name, column) for name, column in batch.items()}
         columns = {name: (t.dtype, tuple(t.shape[1:])) for name, t in tensors.items() if name != "available"}
         shapes = {name: (tensor.dtype, tuple(tensor.shape)) for name, tensor in state.items()}
         if self.n_steps:
@@ -98,11 +98,11 @@ class StoreWriter:
             if before and before[0] == fingerprint:
                 stored[name], elsewhere[name] = before, before[1]
             else:
-                stored[name], tensors[name] = (fingerprint, (step, name)), tensor.clone()
+                stored[name], tensors[name] = (fingerprint, (step, name)), tensor
         with self._writing():
             if spec != self.manifest.policy:
                 self._rewrite_manifest(policy=spec)
-            data = step_file.encode(tensors, elsewhere, self.manifest.identity + step)
+            data = self._encoder.encode(tensors, elsewhere, self.manifest.identity + step)
             layout.write_file(self.folder, layout.step_name(step), data)
         self.n_steps, self._stored, self.columns, self._state = step, stored, columns, shapes
 
@@ -163,7 +163,7 @@ def _storable(name: str, value: Any) -> Tensor:
 
 
 def _fingerprint(tensor: Tensor) -> bytes:
-    return xxhash.xxh3_128_digest(tensor.reshape(-1).view(torch.uint8).numpy().data if tensor.numel() else b"")
+    return xxhash.xxh3_128_digest(step_file.raw_bytes(tensor))
 
 
 def _check_same(now: Signature, before: Signature, way_out: str) -> None:

@@ -49,6 +49,13 @@ def test_arrays_lists_and_tensors_are_all_accepted(tmp_path):
     assert torch.equal(Store(tmp_path).batches.contexts, torch.ones(15, 4))
 
 
+def test_a_batch_of_one_row_may_be_cut_from_a_wider_table(tmp_path):
+    table = torch.tensor([[0.5, 7.0], [1.5, 9.0]], dtype=torch.float64)
+    with Recorder(tmp_path) as recorder:
+        recorder.record(mlp(), CONTEXTS[:1], [0], table[1:, 1])
+    assert Store(tmp_path).batches.rewards.tolist() == [9.0]
+
+
 def test_a_reopened_recorder_takes_the_rewards_that_were_still_out_and_draws_as_an_unbroken_one(tmp_path):
     contexts = torch.randn(50, 4)
     with Recorder(tmp_path / "unbroken", seed=0) as recorder:
