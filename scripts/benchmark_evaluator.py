@@ -1,6 +1,6 @@
 """The evaluator, from a store on disk, beside the loop that a user would write and the machine's matmul rate.
 
-    python scripts/benchmark_evaluator.py [device=cpu] [repeats=9] [threads=N]
+    python scripts/benchmark_evaluator.py [device=cpu] [repeats=15] [threads=N]
 
 The three take turns, and each one's best time counts. The user's loop only fills the array; it estimates nothing.
 """
@@ -101,7 +101,7 @@ def measure(folder: Path, shape: tuple[int, ...], device: str, repeats: int) -> 
     )
 
 
-def main(device: str = "cpu", repeats: str = "9", threads: str | None = None) -> None:
+def main(device: str = "cpu", repeats: str = "15", threads: str | None = None) -> None:
     torch.set_num_threads(int(threads or torch.get_num_threads()))
     print(f"{device}, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
     print(

@@ -10,9 +10,11 @@ from functools import cache
 from typing import Any
 
 import torch
+import torch.nn.functional as functional
 from torch import Tensor, nn
 
 from cramtorch.evaluation.checkpoints import Block
+from cramtorch.evaluation.source import VECTOR_ROWS
 from cramtorch.evaluation.tracing import Call
 
 _ELEMENTWISE = {
@@ -70,6 +72,8 @@ class DenseProgram:
             tall = _with_bias(state[weight.key], bias and state[bias.key])
 
         def run(contexts: Tensor) -> Tensor:
+            if (n_rows := len(contexts)) % VECTOR_ROWS:
+                contexts = functional.pad(contexts, (0, 0, 0, -n_rows % VECTOR_ROWS))
             values: dict[Any, Tensor] = {**state}
             values[0] = contexts.mT[None]
             for number, operation in enumerate(self._operations, start=1):
@@ -77,7 +81,7 @@ class DenseProgram:
                 if number == 1 and tall is not None:
                     args = [tall, contexts]
                 values[number] = operation.function(*args, **operation.kwargs)
-            return values[len(self._operations)].mT
+            return values[len(self._operations)].mT[:, :n_rows]
 
         return run
 

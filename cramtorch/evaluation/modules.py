@@ -14,14 +14,12 @@ from cramtorch.estimators.splitting import WantedRows
 from cramtorch.evaluation.checkpoints import Block, Checkpoints, load_blocks
 from cramtorch.evaluation.contexts import Contexts, find_distinct, free_memory
 from cramtorch.evaluation.runner import Runner
-from cramtorch.evaluation.source import Source, divide
+from cramtorch.evaluation.source import VECTOR_ROWS, Source, divide, divide_rows
 from cramtorch.evaluation.tracing import TRIAL_ROWS
 
 CPU_CHUNK_BYTES, CPU_BLOCK_BYTES = 2**22, 2**26
-# A product with fewer rows runs far below the machine's rate, so policies give way before rows do.
-_ENOUGH_ROWS = 1024
-# Products are fastest on a multiple of this many rows.
-_VECTOR_ROWS = 16
+# A product with few rows runs far below the machine's rate, so policies give way before rows do.
+_ENOUGH_ROWS = 2048
 
 
 class ModuleSource(Source):
@@ -111,14 +109,14 @@ class ModuleSource(Source):
             part, needed = block.part(policies), wanted(policies)
             start = min(max(needed.start, rows.start), rows.stop)
             stop = max(min(needed.stop, rows.stop), start)
-            start = max(rows.start, start - (start - stop) % _VECTOR_ROWS)
+            start = max(rows.start, start - (start - stop) % VECTOR_ROWS)
             if start > rows.start:
                 tile[policies, ..., : start - rows.start, :] = 0
             if stop < rows.stop:
                 tile[policies, ..., stop - rows.start :, :] = 0
             if start < stop:
                 forward = runner.bind(part)
-                for chunk in _chunks(start, stop, budget // (part.size if part.stacked else 1)):
+                for chunk in divide_rows(slice(start, stop), budget // (part.size if part.stacked else 1)):
                     place = slice(chunk.start - rows.start, chunk.stop - rows.start)
                     tile[policies, ..., place, :] = forward(contexts[chunk], self._available(chunk))
         return tile
@@ -138,13 +136,6 @@ class ModuleSource(Source):
 
     def _available(self, rows: slice) -> Tensor | None:
         return None if self.log.available is None else self.log.available[..., rows, :]
-
-
-def _chunks(start: int, stop: int, most: int) -> list[slice]:
-    """Nearly equal parts of at most `most` rows, all but the first made of whole vectors."""
-    unit = _VECTOR_ROWS if most >= _VECTOR_ROWS else 1
-    parts = divide(slice((start - stop) // unit, 0), most // unit)
-    return [slice(max(start, stop + part.start * unit), stop + part.stop * unit) for part in parts]
 
 
 def _halve(size: int, least: int) -> int:

@@ -11,7 +11,9 @@ from cramtorch.estimators.splitting import WantedRows
 
 # Large enough to hide Python's cost for each operation on a tile, small enough to stay in the CPU's cache.
 TILE_ENTRIES = {"cpu": 2**20, "cuda": 2**25}
-MOST_POLICIES = 96
+MOST_POLICIES = 50
+# Products are fastest on a multiple of this many rows. oneDNN also keeps a kernel for each size that it has met.
+VECTOR_ROWS = 16
 
 
 class Source(ABC):
@@ -44,7 +46,7 @@ class Source(ABC):
         return divide(policies, min(most, self._block_size))
 
     def stretches(self, policies: slice, rows: slice) -> list[slice]:
-        return divide(rows, self._tile_entries // ((policies.stop - policies.start) * self._row_entries))
+        return divide_rows(rows, self._tile_entries // ((policies.stop - policies.start) * self._row_entries))
 
     @property
     def _block_size(self) -> int:
@@ -68,6 +70,13 @@ def divide(whole: slice, most: int) -> list[slice]:
     return [
         slice(whole.start + length * i // n_parts, whole.start + length * (i + 1) // n_parts) for i in range(n_parts)
     ]
+
+
+def divide_rows(rows: slice, most: int) -> list[slice]:
+    """Like `divide`, with all parts but the first made of whole vectors."""
+    unit = VECTOR_ROWS if most >= VECTOR_ROWS else 1
+    parts = divide(slice((rows.start - rows.stop) // unit, 0), most // unit)
+    return [slice(max(rows.start, rows.stop + part.start * unit), rows.stop + part.stop * unit) for part in parts]
 
 
 class ArraySource(Source):

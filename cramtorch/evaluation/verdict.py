@@ -43,6 +43,7 @@ def explain(
     opening = "The policy has not settled" if level == "unstable" else "The policy has barely settled"
     return (
         f"{opening}: {'; '.join(causes) or 'it changed much, late in the run'}. Over repeated runs the published cram "
-        f"estimate is {worth}, through rare huge weights that this run may not have drawn; read cram_stable instead. "
+        f"estimate is {worth}, through rare huge weights. A run that draws none of them gets an interval that can be "
+        "too narrow, for the lifts and splits too. Read cram_stable instead. "
         f"To steady it, try {', or '.join(remedies) or 'more steps'}."
     )
