@@ -33,7 +33,6 @@ class StableEstimate:
         late_loss: by how many standard deviations the value falls once a late upheaval is allowed for.
         model_share: Σ w_j δ_j, from 0 to 1: of the decisions whose rewards the estimate averages, the share that the
             target would have made differently. What it would have earned there is modelled, not observed.
-        adjustment: what the model adds to the weighted mean of the observed rewards.
         misfit: how badly the curve fits the rewards, as a standard normal score.
         shrinkage: the factor on the reward model's gaps: 1, unless the rewards contradict its predictions.
     """
@@ -41,7 +40,6 @@ class StableEstimate:
     interval: Interval
     late_loss: Tensor
     model_share: Tensor
-    adjustment: Tensor
     misfit: Tensor
     shrinkage: Tensor
 
@@ -78,7 +76,6 @@ class StableCram:
             interval=Interval(usual.value, std_error, usual.low.minimum(wary.low), usual.high.maximum(wary.high)),
             late_loss=(end.value - wary_end.value) / end.variance.sqrt(),
             model_share=(end.weights * periods.distances).sum(-1).clamp(0, 1),
-            adjustment=periods.scale * (end.value - (end.weights * periods.means).sum(-1)),
             misfit=_normal_score(end.chi_square, max(len(periods.sizes) - 1, 1)),
             shrinkage=periods.shrinkage,
         )

@@ -39,7 +39,7 @@ def estimate(log, table, steps=None, block=1000, stretch=10**6):
 
 
 def numbers(found):
-    return torch.stack([*vars(found.interval).values(), found.model_share, found.adjustment, found.misfit], -1).numpy()
+    return torch.stack([*vars(found.interval).values(), found.model_share, found.misfit], -1).numpy()
 
 
 def learning(n_steps):
@@ -52,7 +52,7 @@ def test_two_steps_give_the_mean_reward_of_the_second():
     assert float(found.interval.value) == pytest.approx(rewards.mean())
     # 29 degrees of freedom and two rows of the overall variance, widened by a fifth.
     assert float(found.interval.std_error) == pytest.approx((1.2 * rewards.var() * 32 / 31 / 30) ** 0.5)
-    assert float(found.model_share) == float(found.adjustment) == 0
+    assert float(found.model_share) == 0
 
 
 def test_a_policy_that_never_changes_uses_all_rows_and_no_model():
