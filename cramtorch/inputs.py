@@ -112,19 +112,22 @@ def as_available(values: Any, n_rows: int) -> Tensor:
 
 def check_probabilities(name: str, probabilities: Tensor) -> None:
     """(rows, ..., arms): finite, not negative, and summing to 1 within what rounding explains."""
-    # One pass settles the usual case: a NaN fails both comparisons.
+    # The usual case is settled first, and a NaN fails its comparisons.
     tolerance = 2e-2 if probabilities.element_size() == 2 else 1e-4
     way_out = "Give probabilities, not scores or logits: apply a softmax, say."
     if not probabilities.is_complex():
         ones = torch.ones(probabilities.shape[-1], dtype=torch.promote_types(probabilities.dtype, torch.float32))
-        sums = (probabilities.cpu().to(ones.dtype) @ ones).numpy()
-        if probabilities.min() >= 0 and np.abs(sums - 1).max() <= tolerance:
+        # Chunks that stay in the cache make the three passes cost little more than one.
+        chunks = probabilities.cpu().split(max(1, 2**17 // probabilities[:1].numel()))
+        ranges = ((chunk.min(), *(chunk.to(ones.dtype) @ ones).aminmax()) for chunk in chunks)
+        if all(least >= 0 and 1 - tolerance <= low and high <= 1 + tolerance for least, low, high in ranges):
             return
     check_finite(name, probabilities, "If training diverged, lower the learning rate.")
     array = _on_host(probabilities)
     if (row := first_row(array < 0)) is not None:
         raise CramError(f"{name}: row {row} holds {array[row].min():.6g}, which is negative. {way_out}")
-    row = first_row(np.abs(sums - 1) > tolerance)
+    sums = (probabilities.cpu().to(ones.dtype) @ ones).numpy()
+    row = first_row((sums < 1 - tolerance) | (sums > 1 + tolerance))
     total = np.ravel(sums[row])[np.abs(sums[row] - 1).argmax()]
     raise CramError(f"{name}: row {row} sums to {total:.6g} over the arms, not to 1. {way_out}")
 

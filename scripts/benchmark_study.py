@@ -23,6 +23,8 @@ from cramtorch.experiments.experiment import Experiment
 from cramtorch.experiments.run import run
 from cramtorch.experiments.study import replicate
 
+ALONE = {"estimators": ["cram_ipw"], "diagnostics": False, "questions": False}
+
 
 def seconds(work: Callable[[], object]) -> float:
     start = time.process_time()
@@ -30,37 +32,38 @@ def seconds(work: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
-def beside_peer(peer: str | None, name: str, ours: float) -> str:
+def peer_seconds(peer: str | None, name: str) -> float:
     if peer is None:
-        return "| |"
+        return float("nan")
     output = subprocess.run([*shlex.split(peer), name], capture_output=True, text=True, check=True).stdout
-    theirs = float(output.split()[-1])
-    return f"{theirs:.2f} s | {theirs / ours:.0f}× |"
+    return float(output.split()[-1])
+
+
+def beside(theirs: float, times: list[float]) -> str:
+    return f"{theirs:.2f} s | " + " | ".join(f"{ours * 1e3:.1f} ms · {theirs / ours:.0f}×" for ours in times)
 
 
 def main(replications: str = "2000", peer: str | None = None) -> None:
     torch.set_num_threads(1)
-    print("| algorithm | a replication | a single run | ratio | the peer | ratio |\n" + "| --- " * 6 + "|")
+    print("| | the peer | `cram_ipw` alone | everything | a single run |\n" + "| --- " * 5 + "|")
     for name in ("linear_greedy", "linear_ucb", "linear_thompson"):
         config = {"algorithm": {"name": name}, "dataset": {"kind": "synthetic"}, "device": "cpu"}
-        experiment = Experiment.from_config(config)
+        experiments = [Experiment.from_config(config | {"evaluation": settings}) for settings in (ALONE, {})]
         with tempfile.TemporaryDirectory() as folder:
-            single = min(seconds(partial(run, experiment, Path(folder, str(seed)), seed)) for seed in range(5))
-        ours = seconds(partial(replicate, experiment, int(replications))) / int(replications)
+            single = min(seconds(partial(run, experiments[1], Path(folder, str(seed)), seed)) for seed in range(3))
+        times = [seconds(partial(replicate, each, int(replications))) / int(replications) for each in experiments]
         print(
-            f"| `{name}` | {ours * 1e3:.1f} ms | {single * 1e3:.0f} ms | {single / ours:.1f}× |",
-            beside_peer(peer, name, ours),
+            f"| a replication of `{name}` | {beside(peer_seconds(peer, name), times)} |",
+            f"{single * 1e3:.0f} ms, or {single / times[1]:.0f} replications |",
             flush=True,
         )
 
     torch.manual_seed(0)
     probs = torch.rand(10000, 500, 4, dtype=torch.float64) + 0.1
     arrays = (probs / probs.sum(-1, keepdim=True), torch.randint(4, (10000,)), torch.randn(10000), 20)
-    print("\n| `evaluate_arrays` | time | the peer | ratio |\n" + "| --- " * 4 + "|")
-    alone = {"estimators": ["cram_ipw"], "diagnostics": False, "questions": False}
-    for label, settings in (("`cram_ipw` alone", alone), ("everything", {})):
-        ours = min(seconds(partial(cramtorch.evaluate_arrays, *arrays, **settings)) for _ in range(3))
-        print(f"| {label} | {ours * 1e3:.0f} ms |", beside_peer(peer, "arrays", ours), flush=True)
+    works = [partial(cramtorch.evaluate_arrays, *arrays, **settings) for settings in (ALONE, {})]
+    times = [min(seconds(work) for _ in range(3)) for work in works]
+    print(f"| `evaluate_arrays` | {beside(peer_seconds(peer, 'arrays'), times)} | |")
 
 
 if __name__ == "__main__":
