@@ -63,7 +63,7 @@ def sweep_notes(outcomes: list[Outcome]) -> list[str]:
     notes = []
     if runs := [outcome.run for outcome in outcomes if outcome.run]:
         levels = " or ".join(dict.fromkeys(percent(run.confidence) for run in runs))
-        notes.append(f"± spans the {levels} interval. The verdict is about the published cram.")
+        notes.append(f"± is half the {levels} interval's width. The verdict is about the published cram.")
     if any(outcome.study for outcome in outcomes):
         notes.append("Each cell is the RMSE, and then how often the interval held the true value.")
     return notes + wording.caveats(sweep_estimators(outcomes))

@@ -19,15 +19,10 @@ _LAGS = dict.fromkeys([layout.REWARD, layout.FLOOR, layout.SMALLEST_PROPENSITY],
 
 
 class LiveBoard:
-    """Draws each step as it is recorded. On a folder that has curves, it carries on from the first step it is given.
+    """Draws each step as it is recorded. On a folder that has curves, it carries on from the first step it is given."""
 
-    Args:
-        folder: where the event files go.
-        delta: δ in t^(1+δ)·Q_t.
-    """
-
-    def __init__(self, folder: str | Path, delta: float = DELTA) -> None:
-        self._folder, self._delta = Path(folder), delta
+    def __init__(self, folder: str | Path) -> None:
+        self._folder = Path(folder)
         self._file: Path | None = None
         self._last_step: int | None = None
         self._last_reward_step = 0
@@ -57,7 +52,7 @@ class LiveBoard:
         if policy_change is not None:
             values[layout.CHANGE] = policy_change
             values[layout.CHANGE_TIMES_T] = (step - 1) * policy_change
-            values[layout.SCALED_CHANGE] = (step - 1) ** (1 + self._delta) * policy_change
+            values[layout.SCALED_CHANGE] = (step - 1) ** (1 + DELTA) * policy_change
         self._append(step, values)
         self.add_reward(step, mean_reward)
 

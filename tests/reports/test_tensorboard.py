@@ -36,10 +36,10 @@ def record(board, steps, reward=1.0):
 
 
 def test_curves_can_be_read_while_the_run_goes_on(tmp_path):
-    record(LiveBoard(tmp_path, delta=1), [1, 2, 3])
+    record(LiveBoard(tmp_path), [1, 2, 3])
     assert curve(tmp_path, layout.REWARD) == [(1, 1), (2, 1), (3, 1)]
     assert curve(tmp_path, layout.CHANGE_TIMES_T) == [(1, 0.5), (2, 1)]
-    assert curve(tmp_path, layout.SCALED_CHANGE) == [(1, 0.5), (2, 2)]
+    assert curve(tmp_path, layout.SCALED_CHANGE) == [(1, 0.5), (2, pytest.approx(0.5 * 2**1.1))]
     assert curve(tmp_path, layout.SMALLEST_PROPENSITY) == []
 
 
