@@ -110,10 +110,11 @@ def build_log(batches: Batches, shards: Shards, device: torch.device) -> tuple[L
 
 @torch.no_grad()
 def build_source(store: Store, log: Log, module: nn.Module, contexts: Tensor, settings: Settings) -> ModuleSource:
-    has_frozen_weights = any(name in store.constant for name, _ in module.named_parameters())
+    constant = store.constant
+    has_frozen_weights = any(name in constant for name, _ in module.named_parameters())
     if has_frozen_weights and not isinstance(module, Policy):
         module.load_state_dict(store.checkpoints([0])[1])
-        contexts = replace_backbone(module, store.constant, contexts, log.rewards.device, settings.memory_mb * 2**20)
+        contexts = replace_backbone(module, constant, contexts, log.rewards.device, settings.memory_mb * 2**20)
     return ModuleSource(log, module, store, contexts, settings.precision)
 
 

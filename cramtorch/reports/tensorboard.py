@@ -37,7 +37,6 @@ class LiveBoard:
         smallest_propensity: float | None,
         policy_change: float | None,
         best_arm_changed: float | None,
-        truth: float | None = None,
     ) -> None:
         """Batch `step`, from 1, and the policy t = step − 1 that acted on it. None draws nothing."""
         if self._last_step is None or step <= self._last_step:
@@ -47,7 +46,6 @@ class LiveBoard:
             layout.FLOOR: floor,
             layout.SMALLEST_PROPENSITY: smallest_propensity,
             layout.BEST_ARM_CHANGED: best_arm_changed,
-            layout.TRUTH: truth,
         }
         if policy_change is not None:
             values[layout.CHANGE] = policy_change
