@@ -6,10 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from cramtorch.evaluation.engine import kernels
-from cramtorch.evaluation.engine.attention import encoder_layers, run_layer
 from cramtorch.evaluation.engine.folding import Folding
-from cramtorch.evaluation.engine.kernels import Kernels, Products
+from cramtorch.evaluation.engine.kernels import Kernels
+from cramtorch.evaluation.engine.products import ACTIVATIONS, Products, _has_onednn
 from cramtorch.evaluation.engine.tiles import divide_rows
 from cramtorch.evaluation.engine.tracing import Trace
 
@@ -36,6 +35,8 @@ class Images(nn.Module):
         (lambda: nn.GRU(3, 5, num_layers=3), (4, 6, 3)),
         (lambda: nn.GRU(3, 5), (6, 3)),
         (lambda: nn.GRU(3, 5, bidirectional=True), (4, 6, 3)),
+        (lambda: nn.GRU(3, 5, num_layers=2, batch_first=True, bidirectional=True), (4, 6, 3)),
+        (lambda: nn.GRU(32, 64), (3, 256, 32)),
         (lambda: nn.GRU(3, 5, bias=False), (4, 6, 3)),
     ],
 )
@@ -48,12 +49,21 @@ def test_a_module_gives_the_same_numbers(make, shape):
     torch.testing.assert_close(found, module(inputs))
 
 
+@pytest.mark.parametrize("activation", ACTIVATIONS)
+@pytest.mark.parametrize("n_rows", [2, 256])
+def test_a_fused_activation_gives_torchs_numbers(activation, n_rows):
+    torch.manual_seed(0)
+    inputs, weight, bias = torch.randn(n_rows, 64), torch.randn(64, 64) / 8, 20 * torch.randn(64)
+    expected = getattr(torch, activation)(inputs @ weight.T + bias)
+    torch.testing.assert_close(Products().linear(inputs, weight, bias, activation), expected)
+
+
 def test_onednn_meets_a_bounded_number_of_shapes(monkeypatch):
     products, plain, linear = Products(most_shapes=3), [], nn.functional.linear
     monkeypatch.setattr(nn.functional, "linear", lambda *args: (plain.append(len(args[0])), linear(*args))[1])
     for n_rows in (200, 201, 202, 203, 200, 204):
         products.linear(torch.ones(n_rows, 64), torch.ones(64, 64))
-    assert plain == ([203, 204] if kernels._has_onednn() else [200, 201, 202, 203, 200, 204])
+    assert plain == ([203, 204] if _has_onednn() else [200, 201, 202, 203, 200, 204])
 
 
 @given(st.integers(0, 50), st.integers(0, 300), st.integers(0, 100))
@@ -89,25 +99,3 @@ def test_an_adapter_is_folded_into_its_layer_only_if_it_is_affine(activation, n_
                 found = module(inputs)
         torch.testing.assert_close(found, module(inputs))
         assert [call.function for call in trace.calls].count(nn.functional.linear) == n_products
-
-
-@given(st.booleans(), st.booleans(), st.sampled_from(["relu", "gelu"]))
-@torch.no_grad()
-def test_an_encoder_layer_gives_torchs_numbers(batch_first, norm_first, activation):
-    torch.manual_seed(0)
-    layer = nn.TransformerEncoderLayer(8, 2, 16, 0.5, activation, batch_first=batch_first, norm_first=norm_first).eval()
-    inputs = torch.randn(5, 3, 8)
-    torch.testing.assert_close(run_layer(Products(), layer, None, inputs, src_mask=None), layer(inputs))
-
-
-def test_attention_with_a_mask_or_outside_a_layer_is_left_to_torch():
-    layer, other, inputs = nn.TransformerEncoderLayer(8, 2, 16), nn.MultiheadAttention(8, 2), torch.randn(5, 3, 8)
-
-    def layers_of(run):
-        with Trace() as trace:
-            run()
-        return encoder_layers([layer, other], trace.calls)
-
-    assert layers_of(lambda: layer(inputs)) == [layer]
-    assert layers_of(lambda: layer(inputs, src_key_padding_mask=torch.zeros(3, 5))) is None
-    assert layers_of(lambda: other(inputs, inputs, layer(inputs))) is None

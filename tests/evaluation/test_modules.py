@@ -8,7 +8,7 @@ from torch import nn
 import cramtorch
 from cramtorch.estimators.log import Log
 from cramtorch.estimators.registry import ESTIMATORS
-from cramtorch.evaluation.engine import execution, tiles
+from cramtorch.evaluation.engine import execution, executor, tiles
 from cramtorch.evaluation.engine.executor import BlockExecutor
 from cramtorch.evaluation.engine.groups import Group
 from cramtorch.evaluation.pipeline import measure
@@ -144,6 +144,22 @@ def test_a_store_gives_what_a_plain_loop_gives(tmp_path, monkeypatch, name, tiny
     assert {name: numbers(result)[name] for name in expected} == pytest.approx(expected, abs=1e-6)
 
 
+def wide_mlp():
+    layers = (nn.Linear(4, 40), nn.Tanh(), nn.Linear(40, 24, False), nn.Sigmoid(), nn.Linear(24, 20), nn.ReLU())
+    return nn.Sequential(*layers, nn.Linear(20, 3))
+
+
+@pytest.mark.parametrize("name", ["wide", "residual", "images", "recurrent", "reshaping", "unruly"])
+def test_checkpoints_that_run_alone_on_the_faster_kernels_give_what_a_plain_loop_gives(tmp_path, monkeypatch, name):
+    torch.manual_seed(0)
+    make_body, make_contexts = (BODIES | {"wide": (wide_mlp, None)})[name]
+    expected = plain_numbers(record(tmp_path, Predicting(make_body()), SIZES, make_contexts))
+    monkeypatch.setattr(executor, "_ENOUGH_BYTES_ALONE", 0)
+    monkeypatch.setattr(executor, "_LEAST_TUNED_BYTES", 0)
+    found = numbers(cramtorch.evaluate(tmp_path, Predicting(make_body())))
+    assert {name: found[name] for name in expected} == pytest.approx(expected, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("name", "way"),
     [("mlp", "dense"), ("residual", "dense"), ("frozen backbone", "dense"), ("images", "vmap"), ("unruly", "loop")],
@@ -153,8 +169,8 @@ def test_each_module_runs_in_the_fastest_way_that_suits_it(tmp_path, monkeypatch
     record(tmp_path, Predicting(make_body()), SIZES, make_contexts)
     bind, ways = BlockExecutor.bind, []
 
-    def way_of(executor, block):
-        way = executor.way.replace("tuned", "loop")
+    def way_of(runner, block):
+        way = runner.way.replace("tuned", "loop")
         return "vmap" if block.stacked and way == "loop" else way
 
     monkeypatch.setattr(

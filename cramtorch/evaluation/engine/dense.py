@@ -1,7 +1,8 @@
 """The fastest way to run a user's module: for those made of linear layers, activations and a softmax alone.
 
 Their traced calls are replayed on tensors of shape (policies, features, rows). The first layers of a whole block of
-checkpoints then make one matrix product, and the softmax runs along rows, which vectorises.
+checkpoints then make one matrix product, and the softmax runs along rows, which vectorises. A checkpoint that runs
+alone has each layer's bias and activation fused into its product.
 """
 
 from collections.abc import Callable
@@ -12,9 +13,9 @@ import torch
 import torch.nn.functional as functional
 from torch import Tensor
 
-from cramtorch.evaluation.engine.kernels import Products
 from cramtorch.evaluation.engine.loading import Block, State
-from cramtorch.evaluation.engine.tiles import VECTOR_ROWS, is_whole_chunk
+from cramtorch.evaluation.engine.products import ACTIVATIONS, Products
+from cramtorch.evaluation.engine.tiles import VECTOR_ROWS
 from cramtorch.evaluation.engine.tracing import LAYOUT_QUERIES, Call, tensors_in
 from cramtorch.structured.trees import Tree
 
@@ -63,7 +64,7 @@ class DenseProgram:
             self._translate(call)
         if not self._operations or self._values.get(id(output)) != _Value(len(self._operations)):
             raise Unsupported
-        self._fuse_first_relu()
+        self._fuse_activations()
         last_readers = {arg.key: each for each in self._operations for arg in each.args if isinstance(arg, _Value)}
         self._state = {name: state[name] for name in last_readers if isinstance(name, str)}
         for key, operation in last_readers.items():
@@ -82,7 +83,7 @@ class DenseProgram:
         state = {name: t if self._state[name].ndim >= 2 else t.reshape(len(t), -1, 1) for name, t in state.items()}
         first = self._operations[0]
         tall = None
-        if first.name == "first":
+        if block.stacked and first.name == "linear" and first.args[0] == _Value(0):
             _, weight, bias = first.args
             tall = _with_bias(state[weight.key], bias and state[bias.key])
 
@@ -91,13 +92,17 @@ class DenseProgram:
             if (n_rows := len(inputs[0])) % VECTOR_ROWS:
                 inputs = [functional.pad(tensor, (0, 0, 0, -n_rows % VECTOR_ROWS)) for tensor in inputs]
             values: dict[Any, Tensor] = {**state}
+            own_products = products.for_chunk(len(inputs[0]))
             for place, tensor in enumerate(inputs):
                 values[-place] = (tensor.mT.contiguous() if -place in self._read_elementwise else tensor.mT)[None]
             for number, operation in enumerate(self._operations, start=1):
                 args = [values[arg.key] if isinstance(arg, _Value) else arg for arg in operation.args]
                 if number == 1 and tall is not None:
-                    args = [tall, inputs[0], products]
-                values[number] = operation.function(*args, **operation.kwargs)
+                    values[number] = _first_layers(tall, inputs[0], own_products, **operation.kwargs)
+                elif operation.name == "linear":
+                    values[number] = operation.function(*args, own_products, **operation.kwargs)
+                else:
+                    values[number] = operation.function(*args, **operation.kwargs)
                 # Memory that is let go at once is used again while it is still in the cache.
                 for key in operation.last_uses:
                     del values[key]
@@ -115,9 +120,7 @@ class DenseProgram:
             raise Unsupported
         args = [self._operand(arg, is_weight=name == "linear" and place == 1) for place, arg in enumerate(call.args)]
         if name == "linear" and not kwargs and call.args[0].ndim == 2:
-            args += [None] * (3 - len(args))
-            is_first = not self._operations and args[0] == _Value(0)
-            name, function = ("first", _first_layer) if is_first else (name, _layer)
+            function, args = _layer, args + [None] * (3 - len(args))
         elif name == "softmax" and call.args[0].ndim == 2 and kwargs.get("dim", args[-1]) in (1, -1):
             function, args, kwargs = torch.softmax, [args[0], 1], {}
         elif name in _ELEMENTWISE:
@@ -137,11 +140,12 @@ class DenseProgram:
             raise Unsupported
         return value
 
-    def _fuse_first_relu(self) -> None:
-        first, *rest = self._operations
-        readers = [operation for operation in rest if _Value(1) in operation.args]
-        if first.name == "first" and len(readers) == 1 and readers[0].name == "relu":
-            first.kwargs["relu"], readers[0].function = True, lambda activated: activated
+    def _fuse_activations(self) -> None:
+        """A layer applies an activation itself, if nothing else reads its output."""
+        for number, layer in enumerate(self._operations, start=1):
+            readers = [operation for operation in self._operations if _Value(number) in operation.args]
+            if layer.name == "linear" and len(readers) == 1 and readers[0].name in ACTIVATIONS:
+                layer.kwargs["activation"], readers[0].function = readers[0].name, lambda activated: activated
 
 
 def _with_bias(weight: Tensor, bias: Tensor | None) -> Tensor:
@@ -151,17 +155,19 @@ def _with_bias(weight: Tensor, bias: Tensor | None) -> Tensor:
     return torch.cat([weight.expand(n_policies, -1, -1), bias.expand(n_policies, -1, -1)], -1)
 
 
-def _first_layer(weight: Tensor, contexts: Tensor, products: Products, relu: bool = False) -> Tensor:
-    tall, extended = weight.flatten(0, 1), torch.cat([contexts, contexts.new_ones(len(contexts), 1)], 1)
-    if is_whole_chunk(len(contexts)):
-        product = products.linear(tall, extended, relu=relu)
-    else:
-        product = (tall @ extended.mT).relu_() if relu else tall @ extended.mT
-    return product.view(*weight.shape[:2], -1)
+def _first_layers(weight: Tensor, contexts: Tensor, products: Products, activation: str | None = None) -> Tensor:
+    extended = torch.cat([contexts, contexts.new_ones(len(contexts), 1)], 1)
+    return products.linear(weight.flatten(0, 1), extended, None, activation).view(*weight.shape[:2], -1)
 
 
-def _layer(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    product = weight @ inputs
-    if bias is None:
-        return product
-    return product.add_(bias) if len(bias) <= len(product) and bias.dtype == product.dtype else product + bias
+def _layer(
+    inputs: Tensor, weight: Tensor, bias: Tensor | None, products: Products, activation: str | None = None
+) -> Tensor:
+    is_alone = len(inputs) == len(weight) == 1 and (bias is None or len(bias) == 1)
+    if is_alone and weight.shape[1] > VECTOR_ROWS:
+        # Features lie innermost in the result, which lets the bias and the activation be fused.
+        return products.linear(inputs[0].mT, weight[0], None if bias is None else bias[0, :, 0], activation).mT[None]
+    product = products.linear(weight[0], inputs[0].mT)[None] if is_alone else weight @ inputs
+    if bias is not None:
+        product = product.add_(bias) if len(bias) <= len(product) and bias.dtype == product.dtype else product + bias
+    return ACTIVATIONS[activation](product) if activation else product

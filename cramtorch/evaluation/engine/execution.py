@@ -11,11 +11,12 @@ from torch import Tensor, nn
 
 from cramtorch.estimators.log import Log, Tile
 from cramtorch.estimators.protocol import WantedRows
+from cramtorch.evaluation.engine.attention import keep_padding_blank
 from cramtorch.evaluation.engine.executor import BlockExecutor
 from cramtorch.evaluation.engine.frozen import Advance, Encoder
 from cramtorch.evaluation.engine.groups import Group, find_distinct, group_contexts, place
-from cramtorch.evaluation.engine.kernels import Products
 from cramtorch.evaluation.engine.loading import Block, Checkpoints, free_memory, load_blocks
+from cramtorch.evaluation.engine.products import Products
 from cramtorch.evaluation.engine.recall import Recall
 from cramtorch.evaluation.engine.runnable import Runnable
 from cramtorch.evaluation.engine.tiles import VECTOR_ROWS, TileSource, divide, divide_rows
@@ -23,8 +24,21 @@ from cramtorch.evaluation.engine.tracing import TRIAL_ROWS
 from cramtorch.policy_calls import restrict
 from cramtorch.structured.segments import SegmentedContexts
 
-CPU_CHUNK_BYTES, CPU_BLOCK_BYTES = 2**22, 2**26
+# A chunk's size is for each of the first few threads.
+CPU_CHUNK_BYTES, CPU_BLOCK_BYTES, _MOST_THREADS = 2**23, 2**26, 4
+# Just under the largest block that glibc will keep for reuse.
+_KEPT_BYTES = 31 * 2**20
 _LONG_CALL_ROWS = 2048
+
+
+def _prepare_cpu_chunks() -> int:
+    """Their size in bytes.
+
+    glibc hands freed memory back to the system, to fault it in again for the next chunk, until it has seen one larger
+    block freed. This one is never touched.
+    """
+    torch.empty(_KEPT_BYTES, dtype=torch.uint8, device="cpu")
+    return CPU_CHUNK_BYTES * min(torch.get_num_threads(), _MOST_THREADS)
 
 
 class ModuleSource(TileSource):
@@ -64,9 +78,10 @@ class ModuleSource(TileSource):
 
         free, state = free_memory(self._device), module.state_dict()
         self._names = [name for name in state if name not in constant]
-        self._chunk_bytes = CPU_CHUNK_BYTES if free is None else max(1, free // 32)
+        self._chunk_bytes = _prepare_cpu_chunks() if free is None else max(1, free // 32)
         state_bytes = sum(state[name].nbytes for name in self._names)
         self._most_policies = max(1, (CPU_BLOCK_BYTES if free is None else free // 8) // max(1, state_bytes))
+        keep_padding_blank(module)
         self._whole = whole = Runnable(module)
         self._executors: dict[Runnable, tuple[BlockExecutor, int]] = {}
         self._products = Products()

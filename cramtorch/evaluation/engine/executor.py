@@ -3,19 +3,18 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 from torch.func import vmap
 
-from cramtorch.evaluation.engine.attention import encoder_layers, run_layer
 from cramtorch.evaluation.engine.dense import DenseProgram, Unsupported
 from cramtorch.evaluation.engine.folding import Folding
-from cramtorch.evaluation.engine.kernels import Kernels, Products
+from cramtorch.evaluation.engine.kernels import Kernels
 from cramtorch.evaluation.engine.loading import Block
-from cramtorch.evaluation.engine.runnable import Runnable, agree, intercepted
-from cramtorch.evaluation.engine.tiles import is_whole_chunk
+from cramtorch.evaluation.engine.products import Products
+from cramtorch.evaluation.engine.runnable import Runnable, agree
 from cramtorch.evaluation.engine.tracing import Trace
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
@@ -24,11 +23,15 @@ from cramtorch.structured.trees import Tree
 Forward = Callable[[Tree, Tensor | None], Tensor]
 # A product with few rows runs far below the machine's rate, so policies give way before rows do.
 _ENOUGH_ROWS, _ENOUGH_DENSE_ROWS = 2048, 512
+# On the CPU, a policy with this much data runs fastest alone, where it gets the faster kernels.
+_ENOUGH_BYTES_ALONE = 2**20
 # vmap saves Python's cost for each call, and loses on kernels. That pays only where this many calls become one.
 _FEWEST_FOR_VMAP = 4
 # On less data than this, redirecting a call costs more than a faster kernel saves.
 _LEAST_TUNED_BYTES = 2**17
 _TENSORS_IN_USE = 4
+# An LSTM keeps its gates for all steps, where no trace sees them.
+_LSTM_GATES = 4
 _LOOPS = ("tuned", "loop")
 
 
@@ -62,21 +65,22 @@ class BlockExecutor:
         with Trace() as trace:
             traced = network(contexts, available)
         sizes = trace.row_bytes(traced.shape[-2])
-        # Many large tensors in turn push each other out of the cache, while a single one among small ones does not.
-        in_use = max(max(sizes) // 2, _TENSORS_IN_USE * sum(sizes) // len(sizes))
+        # Many large tensors in turn push each other out of the cache, more than a single one among small ones does.
+        in_use = max(*sizes, _TENSORS_IN_USE * sum(sizes) // len(sizes))
+        in_use *= _LSTM_GATES if any(call.function is torch.lstm for call in trace.calls) else 1
+        self._is_on_cpu = traced.is_cpu
         self.row_bytes = max(16, max(sizes) if network.broadcasts else in_use)
         self.way = "broadcast" if network.broadcasts else "reload"
         if network.broadcasts or not network.can_overwrite(ends.stacked | ends.shared):
             return
 
-        self._layers = encoder_layers(network.called_parts(), trace.calls)
-        can_tune = traced.is_cpu and self._layers is not None and not torch.is_autocast_enabled("cpu")
+        can_tune = traced.is_cpu and not torch.is_autocast_enabled("cpu")
         ways = ["tuned", "loop"] if can_tune else ["loop"]
         if has_one_shape:
             with suppress(Unsupported):
                 self._program = DenseProgram(network.tensors(), trace.calls, contexts, traced)
                 ways.insert(0, "dense")
-        # Under a trace, attention takes another path, which treats padding otherwise.
+        # Under a trace, attention takes another path, which treats some masks otherwise.
         has_attention = any(call.function is nn.functional.multi_head_attention_forward for call in trace.calls)
         self._last = network(contexts, available) if has_attention else traced.clone()
         if "tuned" in ways:
@@ -85,6 +89,8 @@ class BlockExecutor:
 
     def most_together(self, budget: int, n_rows: int) -> int:
         """How many checkpoints to bind at once for up to `n_rows`, with rows × checkpoints within `budget`."""
+        if self._is_on_cpu and self.way != "broadcast" and n_rows * self.row_bytes >= _ENOUGH_BYTES_ALONE:
+            return 1
         fitting = budget // min(n_rows, _ENOUGH_DENSE_ROWS if self.way == "dense" else _ENOUGH_ROWS)
         if self.way in ("broadcast", "dense") or (fitting >= _FEWEST_FOR_VMAP and self._can_vmap):
             return max(1, fitting)
@@ -114,13 +120,12 @@ class BlockExecutor:
         is_trial = contexts is self._trial[0]
         if not is_trial and n_rows * self.row_bytes < _LEAST_TUNED_BYTES:
             return self._network(contexts, available)
-        # The rows that are left over from whole chunks would use up the shapes that oneDNN may meet.
-        products = self._products if is_whole_chunk(n_rows) else Products(most_shapes=0)
         try:
-            layers = intercepted(self._layers or (), partial(run_layer, products))
-            with Kernels(products), self._folding.applied(always=is_trial), layers:
+            with Kernels(self._products.for_chunk(n_rows)), self._folding.applied(always=is_trial):
                 return self._network(contexts, available)
         except RuntimeError:
+            if is_trial:
+                raise
             return self._network(contexts, available)
 
     def _mapped(self, block: Block, contexts: Tree, available: Tensor | None) -> Tensor:
