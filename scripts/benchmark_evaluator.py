@@ -1,12 +1,13 @@
 """The evaluator on users' architectures, beside the leanest loop that a user could write and the matmul ceiling.
 
-    python scripts/benchmark_evaluator.py [policies=mlp,cnn] [steps=100] [calls=default,cram,quick] [repeats=1]
+    python scripts/benchmark_evaluator.py [policies=mlp,cnn] [steps=100] [calls=default,cram,quick] [rounds=3]
 
 A pass is one call of the policy on all rows; each policy has enough rows for that to take 0.2 s or more. The lean loop
-loads each checkpoint and runs it on the later rows. It estimates nothing. Times are the process's processor time, or
-the clock's with device=cuda. `policies=minilm` downloads a model, and needs the `transformers` package.
+loads each checkpoint and runs it on the later rows. It estimates nothing. Each round times all of them in turn, by the
+clock. `policies=minilm` downloads a model, and needs the `transformers` package.
 """
 
+import math
 import sys
 import tempfile
 import time
@@ -14,6 +15,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 import torch
 from safetensors.torch import load_file, save_file
@@ -23,7 +25,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import cramtorch
 from cramtorch.structured import trees
 
-N_ARMS = 10
+N_ARMS, SHORTEST_PASS = 10, 0.2
 CALLS = {
     "default": {},
     "cram": {"estimators": ["cram"], "diagnostics": False, "questions": False},
@@ -151,7 +153,7 @@ def texts(n_rows: int) -> dict[str, Tensor]:
 class Case:
     body: Callable[[], nn.Module]
     contexts: Callable[[int], trees.Tree]
-    n_rows: int
+    fewest_rows: int
 
 
 CASES = {
@@ -191,15 +193,28 @@ def lean_loop(folder: Path, policy: nn.Module, contexts: trees.Tree, steps: int,
         policy(trees.take_rows(contexts, slice(step * size, None)))
 
 
-def timed(work: Callable[[], object], repeats: int = 1) -> float:
-    """The best of `repeats`."""
-    clock = time.perf_counter if torch.cuda.is_initialized() else time.process_time
-    start = clock()
+def timed(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
     work()
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
-    spent = clock() - start
-    return spent if repeats == 1 else min(spent, timed(work, repeats - 1))
+    return time.perf_counter() - start
+
+
+@torch.no_grad()
+def time_pass(policy: nn.Module, contexts: trees.Tree) -> float:
+    return median(timed(lambda: policy(contexts)) for _ in range(3))
+
+
+def enough_contexts(case: Case, policy: nn.Module, steps: int, device: str) -> trees.Tree:
+    n_rows = float(case.fewest_rows)
+    while True:
+        contexts = case.contexts(math.ceil(n_rows / steps) * steps)
+        # With a margin, since later timings differ.
+        shortfall = 1.1 * SHORTEST_PASS / time_pass(policy.to(device), trees.to_device(contexts, device))
+        if shortfall <= 1:
+            return contexts
+        n_rows *= min(1.05 * shortfall, 2)
 
 
 def count_operations(policy: nn.Module, contexts: trees.Tree) -> float:
@@ -209,25 +224,33 @@ def count_operations(policy: nn.Module, contexts: trees.Tree) -> float:
     return counter.get_total_flops() * trees.count_rows(contexts) / 16
 
 
-def measure(folder: Path, name: str, steps: int, calls: list[str], device: str, repeats: int, rate: float) -> str:
+def measure(folder: Path, name: str, steps: int, calls: list[str], device: str, rounds: int, rate: float) -> str:
     torch.manual_seed(0)
-    case, has_loop = CASES[name], calls != ["quick"]
-    policy, contexts = Policy(case.body()).eval(), case.contexts(-(-case.n_rows // steps) * steps)
-    record(folder, policy, contexts, steps, has_loop)
+    policy, has_loop = Policy(CASES[name].body()).eval(), calls != ["quick"]
+    contexts = enough_contexts(CASES[name], policy, steps, device)
+    record(folder, policy.cpu(), contexts, steps, has_loop)
     policy, contexts = policy.to(device), trees.to_device(contexts, device)
-    one_pass = timed(torch.no_grad()(lambda: policy(contexts)), 3)
     # The encoder's loop would take minutes, so every 25th checkpoint stands for those around it.
     stride = 25 if name == "minilm" else 1
-    loop = stride * timed(lambda: lean_loop(folder, policy, contexts, steps, stride), repeats) if has_loop else None
+    evaluate = partial(cramtorch.evaluate, folder / "store", policy, device=device, progress=False)
+    seconds: dict[str, list[float]] = {kind: [] for kind in ("pass", "loop", *calls)}
+    for _ in range(rounds):
+        seconds["pass"].append(time_pass(policy, contexts))
+        if has_loop:
+            seconds["loop"].append(stride * timed(partial(lean_loop, folder, policy, contexts, steps, stride)))
+        for call in calls:
+            seconds[call].append(timed(partial(evaluate, **CALLS[call])))
 
-    cells = [name, f"{steps:,}", f"{trees.count_rows(contexts):,}", f"{one_pass:.2f} s"]
-    cells.append(f"{loop / one_pass:.0f}" if loop else "")
+    def ratio(above: str, below: str, digits: int) -> str:
+        ratios = [one / other for one, other in zip(seconds[above], seconds[below], strict=True)]
+        return "{1:.{0}f} ({2:.{0}f}–{3:.{0}f})".format(digits, median(ratios), min(ratios), max(ratios))
+
+    cells = [name, f"{steps:,}", f"{trees.count_rows(contexts):,}", f"{median(seconds['pass']):.2f} s"]
+    cells.append(ratio("loop", "pass", 0) if has_loop else "")
     for call in calls:
-        options = {"device": device, "progress": False, **CALLS[call]}
-        spent = timed(partial(cramtorch.evaluate, folder / "store", policy, **options), repeats)
-        cells.append(f"{spent / one_pass:.1f}" + (f" · {loop / spent:.2f}×" if loop else ""))
+        cells.append(ratio(call, "pass", 1) + ("" if call == "quick" else f" · {ratio('loop', call, 2)}"))
         if call == "cram":
-            cells.append(f"{count_operations(policy, contexts) * (steps - 1) / 2 / rate / spent:.0%}")
+            cells.append(f"{count_operations(policy, contexts) * (steps - 1) / 2 / rate / median(seconds[call]):.0%}")
     return "| " + " | ".join(cells) + " |"
 
 
@@ -236,20 +259,20 @@ def main(
     steps: str = "100",
     calls: str = "default,cram,quick",
     device: str = "cpu",
-    repeats: str = "1",
+    rounds: str = "3",
 ) -> None:
     side = 1024 if device == "cpu" else 8192
     square, product = torch.randn(2, side, side, device=device)
-    rate = 2 * side**3 / timed(lambda: torch.mm(square, square, out=product), 10)
+    rate = 2 * side**3 / min(timed(lambda: torch.mm(square, square, out=product)) for _ in range(10))
     print(f"{device}, {torch.get_num_threads()} threads, torch {torch.__version__}, {rate / 1e9:.0f} GFLOP/s")
-    print("A cell gives passes, then the speed as a multiple of the lean loop's.\n")
+    print("A cell gives passes, then the speed as a multiple of the lean loop's: the rounds' median and range.\n")
     titles = ["policy", "T", "rows", "a pass", "lean loop", *calls.replace("cram", "cram,of the ceiling").split(",")]
     print("| " + " | ".join(titles) + " |\n" + "| --- " * len(titles) + "|")
     for name in policies.split(","):
         for n_steps in map(int, steps.split(",")):
             # In the working folder, since the system's temporary one may be in memory.
             with tempfile.TemporaryDirectory(dir=".") as folder:
-                print(measure(Path(folder), name, n_steps, calls.split(","), device, int(repeats), rate), flush=True)
+                print(measure(Path(folder), name, n_steps, calls.split(","), device, int(rounds), rate), flush=True)
 
 
 if __name__ == "__main__":
