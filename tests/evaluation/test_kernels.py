@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from cramtorch.evaluation.engine.folding import Folding
-from cramtorch.evaluation.engine.kernels import Kernels
+from cramtorch.evaluation.engine.kernels import Kernels, is_faster_alone
 from cramtorch.evaluation.engine.products import ACTIVATIONS, Products, _has_onednn
 from cramtorch.evaluation.engine.tiles import divide_rows
 from cramtorch.evaluation.engine.tracing import Trace
@@ -64,6 +64,29 @@ def test_onednn_meets_a_bounded_number_of_shapes(monkeypatch):
     for n_rows in (200, 201, 202, 203, 200, 204):
         products.linear(torch.ones(n_rows, 64), torch.ones(64, 64))
     assert plain == ([203, 204] if _has_onednn() else [200, 201, 202, 203, 200, 204])
+
+
+@pytest.mark.parametrize(
+    ("layer", "masks", "capability", "processor", "expected"),
+    [
+        ({}, {}, "AVX2", "AMD EPYC", True),
+        ({}, {}, "AVX512", "Intel Xeon", True),
+        ({}, {}, "AVX512", "AMD EPYC", False),
+        ({}, {"src_key_padding_mask": torch.eye(3, 4, dtype=torch.bool)}, "AVX2", "AMD EPYC", False),
+        ({}, {"src_mask": torch.eye(4, dtype=torch.bool)}, "AVX2", "AMD EPYC", False),
+        ({"batch_first": False}, {}, "AVX2", "AMD EPYC", False),
+        ({"activation": torch.tanh}, {}, "AVX2", "AMD EPYC", False),
+    ],
+)
+@torch.no_grad()
+def test_torchs_fused_encoder_is_kept_where_it_is_faster(monkeypatch, layer, masks, capability, processor, expected):
+    monkeypatch.setattr("cramtorch.evaluation.engine.products._has_onednn", lambda: True)
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"cpu_name": processor}, raising=False)
+    module = nn.TransformerEncoderLayer(8, 2, 16, **{"batch_first": True} | layer).eval()
+    with Trace() as trace:
+        module(torch.ones(3, 4, 8), **masks)
+    assert is_faster_alone(module.modules(), trace.calls) == expected
 
 
 @given(st.integers(0, 50), st.integers(0, 300), st.integers(0, 100))

@@ -11,7 +11,7 @@ from torch.func import vmap
 
 from cramtorch.evaluation.engine.dense import DenseProgram, Unsupported
 from cramtorch.evaluation.engine.folding import Folding
-from cramtorch.evaluation.engine.kernels import Kernels
+from cramtorch.evaluation.engine.kernels import Kernels, is_faster_alone
 from cramtorch.evaluation.engine.loading import Block
 from cramtorch.evaluation.engine.products import Products
 from cramtorch.evaluation.engine.runnable import Runnable, agree
@@ -75,7 +75,7 @@ class BlockExecutor:
             return
 
         can_tune = traced.is_cpu and not torch.is_autocast_enabled("cpu")
-        ways = ["tuned", "loop"] if can_tune else ["loop"]
+        ways = ["tuned", "loop"] if can_tune and not is_faster_alone(network.called_parts(), trace.calls) else ["loop"]
         if has_one_shape:
             with suppress(Unsupported):
                 self._program = DenseProgram(network.tensors(), trace.calls, contexts, traced)

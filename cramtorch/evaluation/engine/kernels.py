@@ -1,15 +1,16 @@
 """Faster CPU kernels for some torch calls of a user's module. Each gives the same numbers, up to rounding."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 import torch.nn.functional as functional
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from cramtorch.evaluation.engine.attention import attend, multi_head_attention
-from cramtorch.evaluation.engine.products import Products, is_plain
+from cramtorch.evaluation.engine.products import Products, is_plain, onednn_outruns_torch
+from cramtorch.evaluation.engine.tracing import Call
 
 # torch vectorises a softmax along its last dimension, which does nothing where that is shorter than a vector.
 _VECTOR = 16
@@ -17,6 +18,7 @@ _SOFTMAXES = (Tensor.softmax, torch.softmax, functional.softmax)
 _SOFTMAXES += (Tensor.log_softmax, torch.log_softmax, functional.log_softmax)  # type: ignore[assignment]
 _REDIRECTED = {*_SOFTMAXES, functional.linear, torch.conv2d, Tensor.view, torch.gru}
 _REDIRECTED |= {functional.scaled_dot_product_attention, functional.multi_head_attention_forward}
+_MASKS = ("attn_mask", "key_padding_mask")
 
 
 class Kernels(TorchFunctionMode):
@@ -48,6 +50,20 @@ class Kernels(TorchFunctionMode):
         elif func is torch.gru and first.ndim == 3 and len(args) == 9 and args[3] and not args[6]:
             return _gru(self._products, first, args[1], args[2], n_directions=1 + args[7], batch_first=args[8])
         return func(*args, **kwargs)
+
+
+def is_faster_alone(parts: Iterable[nn.Module], calls: list[Call]) -> bool:
+    """Whether a module of these parts, which made these calls, would lose more under `Kernels` than it gained.
+
+    It would lose torch's fused encoder layer, which is the faster one as long as there is no mask.
+    """
+    layers = [part for part in parts if isinstance(part, nn.TransformerEncoderLayer) and part.activation_relu_or_gelu]
+    fused = {id(layer.self_attn.in_proj_weight) for layer in layers if layer.self_attn.batch_first}
+    attentions = [call for call in calls if call.function is functional.multi_head_attention_forward]
+    if not attentions or onednn_outruns_torch() or any(call.function in (torch.conv2d, torch.gru) for call in calls):
+        return False
+    has_mask = any(call.kwargs.get(name) is not None for call in attentions for name in _MASKS)
+    return not has_mask and all(not fused.isdisjoint(map(id, call.args)) for call in attentions)
 
 
 def _gru(

@@ -1,4 +1,4 @@
-"""Linear layers on oneDNN, which fuses the bias and an activation, and on AMD's processors beats `torch.mm`."""
+"""Linear layers on oneDNN, which fuses the bias and an activation, and on some processors beats `torch.mm`."""
 
 from functools import cache
 from typing import Any
@@ -47,6 +47,12 @@ def is_plain(tensor: Any) -> bool:
     """Whether it is a dense float32 tensor on the CPU, outside autocast: all that our kernels are made for."""
     is_dense = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.layout == torch.strided and not tensor.is_nested
     return is_dense and tensor.dtype == torch.float32 and tensor.is_cpu and not torch.is_autocast_enabled("cpu")
+
+
+def onednn_outruns_torch() -> bool:
+    """Torch's own products come from MKL, which keeps its AVX-512 kernels for Intel's processors."""
+    name = torch.cpu.get_capabilities().get("cpu_name", "") if hasattr(torch.cpu, "get_capabilities") else ""
+    return _has_onednn() and torch.backends.cpu.get_cpu_capability() == "AVX512" and "Intel" not in name
 
 
 @cache
