@@ -211,7 +211,7 @@ def enough_contexts(case: Case, policy: nn.Module, steps: int, device: str) -> t
     while True:
         contexts = case.contexts(math.ceil(n_rows / steps) * steps)
         # With a margin, since later timings differ.
-        shortfall = 1.1 * SHORTEST_PASS / time_pass(policy.to(device), trees.to_device(contexts, device))
+        shortfall = 1.3 * SHORTEST_PASS / time_pass(policy.to(device), trees.to_device(contexts, device))
         if shortfall <= 1:
             return contexts
         n_rows *= min(1.05 * shortfall, 2)
