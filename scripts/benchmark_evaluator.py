@@ -250,7 +250,9 @@ def measure(folder: Path, name: str, steps: int, calls: list[str], device: str, 
     for call in calls:
         cells.append(ratio(call, "pass", 1) + ("" if call == "quick" else f" · {ratio('loop', call, 2)}"))
         if call == "cram":
-            cells.append(f"{count_operations(policy, contexts) * (steps - 1) / 2 / rate / median(seconds[call]):.0%}")
+            share = count_operations(policy, contexts) * (steps - 1) / 2 / rate / median(seconds[call])
+            # The count is of the products of every checkpoint, of which a frozen encoder needs next to none.
+            cells.append("" if name == "minilm" else f"{share:.0%}")
     return "| " + " | ".join(cells) + " |"
 
 
