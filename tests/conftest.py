@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,8 @@ settings.load_profile("quick")
 
 # Tests run in parallel processes, and their tensors are small.
 torch.set_num_threads(1)
+# Rounding depends on the number of threads, so a process that a test starts gets as many.
+os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 
 @pytest.fixture

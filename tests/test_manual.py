@@ -55,7 +55,6 @@ def runs_served(arguments):
 
 def test_every_command_works(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
     commands = [shlex.split(line, comments=True) for block in blocks("bash") for line in block.splitlines()]
     assert len(commands) > 4
     for program, *arguments in commands:

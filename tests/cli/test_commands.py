@@ -32,7 +32,7 @@ def table(path):
     return list(csv.DictReader(Path(path).read_text(encoding="utf-8-sig").splitlines()))
 
 
-def test_the_default_run_is_a_neural_bandit_on_digits_and_a_new_process_gives_its_estimates_again(capsys):
+def test_the_default_run_is_a_neural_bandit_on_digits_and_a_new_process_gives_its_estimates_again(capsys, monkeypatch):
     assert main(["run"]) == 0
     (folder,) = Path("outputs").glob("*/*")
     found = result(folder)
@@ -45,6 +45,8 @@ def test_the_default_run_is_a_neural_bandit_on_digits_and_a_new_process_gives_it
     assert found["config"]["algorithm"]["name"] == "neural_greedy"
     assert set(found["estimates"]["cram"]) == {"value", "std_error", "ci_low", "ci_high", "policy_step", "truth"}
 
+    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.setenv(name, "2")
     again = in_a_new_process("-m", "cramtorch", "evaluate", f"store={folder}/store", "output_dir=again")
     assert again.returncode == 0, again.stderr
     # These two model rewards from float32 features, whose rounding depends on the number of threads.

@@ -78,10 +78,7 @@ def test_two_processes_agree_with_one_and_read_only_their_own_rows(tmp_path):
     path = tmp_path / "damaged" / "steps" / "000002.safetensors"
     path.write_bytes(path.read_bytes().replace(late_row, bytes(len(late_row))))
 
-    environment = os.environ | {
-        "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
-        "OMP_NUM_THREADS": "1",
-    }
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
     workers = [
         subprocess.Popen(
             [sys.executable, "-c", WORKER, tmp_path, rank],
