@@ -6,11 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
+import cramtorch
 from cramtorch.evaluation.engine.folding import Folding
 from cramtorch.evaluation.engine.kernels import Kernels, is_faster_alone
 from cramtorch.evaluation.engine.products import ACTIVATIONS, Products, _has_onednn
 from cramtorch.evaluation.engine.tiles import divide_rows
 from cramtorch.evaluation.engine.tracing import Trace
+from tests.bandits import CRAM_ALONE, Predicting, numbers, record
 
 
 class Images(nn.Module):
@@ -122,3 +124,19 @@ def test_an_adapter_is_folded_into_its_layer_only_if_it_is_affine(activation, n_
                 found = module(inputs)
         torch.testing.assert_close(found, module(inputs))
         assert [call.function for call in trace.calls].count(nn.functional.linear) == n_products
+
+
+class OwnLayer(nn.TransformerEncoderLayer):
+    def __init__(self):
+        super().__init__(4, 2, 8, batch_first=True)
+        self.self_attn = nn.Linear(4, 4)
+
+    def forward(self, hidden):
+        return self.norm1(hidden + self.self_attn(hidden))
+
+
+def test_an_encoder_layer_with_attention_of_its_own_is_evaluated(tmp_path):
+    torch.manual_seed(0)
+    arrays = record(tmp_path, policy := Predicting(nn.Sequential(OwnLayer(), nn.Linear(4, 3))), [8] * 6)
+    expected = numbers(cramtorch.evaluate_arrays(**arrays, **CRAM_ALONE))
+    assert numbers(cramtorch.evaluate(tmp_path, policy, **CRAM_ALONE)) == pytest.approx(expected, abs=1e-5)

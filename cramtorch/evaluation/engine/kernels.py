@@ -1,7 +1,7 @@
 """Faster CPU kernels for some torch calls of a user's module. Each gives the same numbers, up to rounding."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 import torch.nn.functional as functional
@@ -57,13 +57,20 @@ def is_faster_alone(parts: Iterable[nn.Module], calls: list[Call]) -> bool:
 
     It would lose torch's fused encoder layer, which is the faster one as long as there is no mask.
     """
-    layers = [part for part in parts if isinstance(part, nn.TransformerEncoderLayer) and part.activation_relu_or_gelu]
-    fused = {id(layer.self_attn.in_proj_weight) for layer in layers if layer.self_attn.batch_first}
     attentions = [call for call in calls if call.function is functional.multi_head_attention_forward]
     if not attentions or onednn_outruns_torch() or any(call.function in (torch.conv2d, torch.gru) for call in calls):
         return False
-    has_mask = any(call.kwargs.get(name) is not None for call in attentions for name in _MASKS)
-    return not has_mask and all(not fused.isdisjoint(map(id, call.args)) for call in attentions)
+    if any(call.kwargs.get(name) is not None for call in attentions for name in _MASKS):
+        return False
+    fused = {id(part.self_attn.in_proj_weight) for part in parts if _has_fused_path(part)}
+    return all(fused & set(map(id, call.args)) for call in attentions)
+
+
+def _has_fused_path(part: nn.Module) -> TypeGuard[nn.TransformerEncoderLayer]:
+    """Only torch's own layer, with torch's own attention: a user's may lack any of these attributes."""
+    if type(part) is not nn.TransformerEncoderLayer or not isinstance(part.self_attn, nn.MultiheadAttention):
+        return False
+    return part.self_attn.batch_first and bool(part.activation_relu_or_gelu)
 
 
 def _gru(
