@@ -154,6 +154,7 @@ class Case:
     body: Callable[[], nn.Module]
     contexts: Callable[[int], trees.Tree]
     fewest_rows: int
+    is_frozen: bool = False
 
 
 CASES = {
@@ -163,7 +164,7 @@ CASES = {
     "gru": Case(Recurrent, lambda n: torch.randn(n, 20, 16), 8_000),
     "embedding": Case(Embedding, lambda n: torch.randint(2000, (n, 21)), 100_000),
     "lora": Case(Lora, lambda n: torch.randint(1000, (n, 16)), 4_000),
-    "minilm": Case(MiniLM, texts, 300),
+    "minilm": Case(MiniLM, texts, 300, is_frozen=True),
 }
 
 
@@ -226,12 +227,13 @@ def count_operations(policy: nn.Module, contexts: trees.Tree) -> float:
 
 def measure(folder: Path, name: str, steps: int, calls: list[str], device: str, rounds: int, rate: float) -> str:
     torch.manual_seed(0)
-    policy, has_loop = Policy(CASES[name].body()).eval(), calls != ["quick"]
-    contexts = enough_contexts(CASES[name], policy, steps, device)
+    case = CASES[name]
+    policy, has_loop = Policy(case.body()).eval(), calls != ["quick"]
+    contexts = enough_contexts(case, policy, steps, device)
     record(folder, policy.cpu(), contexts, steps, has_loop)
     policy, contexts = policy.to(device), trees.to_device(contexts, device)
     # The encoder's loop would take minutes, so every 25th checkpoint stands for those around it.
-    stride = 25 if name == "minilm" else 1
+    stride = 25 if case.is_frozen else 1
     evaluate = partial(cramtorch.evaluate, folder / "store", policy, device=device, progress=False)
     seconds: dict[str, list[float]] = {kind: [] for kind in ("pass", "loop", *calls)}
     for _ in range(rounds):
@@ -249,10 +251,11 @@ def measure(folder: Path, name: str, steps: int, calls: list[str], device: str, 
     cells.append(ratio("loop", "pass", 0) if has_loop else "")
     for call in calls:
         cells.append(ratio(call, "pass", 1) + ("" if call == "quick" else f" · {ratio('loop', call, 2)}"))
-        if call == "cram":
-            share = count_operations(policy, contexts) * (steps - 1) / 2 / rate / median(seconds[call])
+        if call == "cram" and case.is_frozen:
             # The count is of the products of every checkpoint, of which a frozen encoder needs next to none.
-            cells.append("" if name == "minilm" else f"{share:.0%}")
+            cells.append("")
+        elif call == "cram":
+            cells.append(f"{count_operations(policy, contexts) * (steps - 1) / 2 / rate / median(seconds[call]):.0%}")
     return "| " + " | ".join(cells) + " |"
 
 
