@@ -4,11 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cramtorch.api import evaluate as evaluate
-    from cramtorch.api import evaluate_arrays as evaluate_arrays
+    from cramtorch.api.deploying import export_policy as export_policy
+    from cramtorch.api.deploying import load_policy as load_policy
+    from cramtorch.api.evaluation import evaluate as evaluate
+    from cramtorch.api.evaluation import evaluate_arrays as evaluate_arrays
     from cramtorch.datasets.file import load_file as load_file
-    from cramtorch.deploying import export_policy as export_policy
-    from cramtorch.deploying import load_policy as load_policy
     from cramtorch.draws import Draws as Draws
     from cramtorch.draws import sample_actions as sample_actions
     from cramtorch.errors import CramError as CramError
@@ -33,9 +33,9 @@ if TYPE_CHECKING:
 _HOMES = {
     **dict.fromkeys(["CramError", "StoreError"], "errors"),
     **dict.fromkeys(["Draws", "sample_actions"], "draws"),
-    **dict.fromkeys(["evaluate", "evaluate_arrays"], "api"),
+    **dict.fromkeys(["evaluate", "evaluate_arrays"], "api.evaluation"),
     **dict.fromkeys(["Boltzmann", "DropoutThompson", "EpsilonGreedy"], "policies.exploration.wrappers"),
-    **dict.fromkeys(["export_policy", "load_policy"], "deploying"),
+    **dict.fromkeys(["export_policy", "load_policy"], "api.deploying"),
     "Comparison": "reports.comparison",
     "Estimate": "results",
     "FunctionPolicy": "policies.functions",

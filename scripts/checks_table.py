@@ -17,9 +17,9 @@ from cramtorch.diagnostics.checks.fresh_rows import check_fresh_rows
 from cramtorch.estimators.contexts import summarise_contexts
 from cramtorch.estimators.log import Log, Tile
 from cramtorch.estimators.protocol import WantedRows
-from cramtorch.evaluation.engine.tiles import TileSource
 from cramtorch.evaluation.pipeline import check_assumptions, measure
 from cramtorch.evaluation.settings import EvaluationSettings
+from cramtorch.execution.tiles import TileSource
 from cramtorch.results import Check
 
 CHECKS = ("actions", "fresh_rows", "same_arms", "drift", "overlap")

@@ -6,7 +6,7 @@ from pathlib import Path
 from cramtorch.errors import CramError
 from cramtorch.experiments.comparison import compare
 from cramtorch.reports import terminal, wording
-from cramtorch.validation import refuse_unknown
+from cramtorch.validation.settings import refuse_unknown
 
 _KEYS = ("confidence", "details", "output_dir")
 

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as distributed
 from torch import nn
 
-from cramtorch.api import evaluate
+from cramtorch.api.evaluation import evaluate
 from cramtorch.cli.objects import module_factory, network_factory, target_factory
 from cramtorch.cli.run import deliver
 from cramtorch.errors import CramError
@@ -18,7 +18,7 @@ from cramtorch.evaluation.settings import resolve_device
 from cramtorch.experiments.experiment import settings_in
 from cramtorch.policies.registry import build_policy
 from cramtorch.store.layout import Manifest
-from cramtorch.validation import read_value
+from cramtorch.validation.settings import read_value
 
 
 def task(config: dict[str, Any], folder: Path, verbose: bool) -> None:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from cramtorch.deploying import export_policy
+from cramtorch.api.deploying import export_policy
 from cramtorch.errors import CramError
 from cramtorch.reports.wording import printable
 

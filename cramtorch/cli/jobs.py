@@ -7,11 +7,11 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from cramtorch.atomic_files import write_atomically
 from cramtorch.errors import CramError
 from cramtorch.reports.files import RESULT_FILE, STUDY_FILE
 from cramtorch.reports.wording import flatten
 from cramtorch.results import Job
+from cramtorch.store.atomic_files import write_atomically
 
 JOB = "job.json"
 # These change no result.

@@ -13,7 +13,7 @@ from cramtorch.policies.models.network import MLP
 from cramtorch.policies.stabilizers import Stabilizer
 from cramtorch.reports import terminal
 from cramtorch.reports.result import Result
-from cramtorch.validation import read_value
+from cramtorch.validation.settings import read_value
 
 _DEFAULTS = {"clipping": PowerClipping(), "network": MLP(), "stabilizer": Stabilizer()}
 

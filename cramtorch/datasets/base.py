@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.draws import Draws
-from cramtorch.validation import read_value
+from cramtorch.validation.settings import read_value
 
 _CONTEXTS_AT_ONCE = 512
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from cramtorch.datasets.base import DatasetSummary, Population
 from cramtorch.draws import Draws
-from cramtorch.validation import read_value
+from cramtorch.validation.settings import read_value
 
 _N_USERS, _N_FEATURES = 2000, 8
 # Three numbers, where the streams of `Draws` have two: no run's draws repeat the ones that made the users.

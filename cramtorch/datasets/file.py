@@ -11,7 +11,7 @@ from cramtorch.errors import CramError
 from cramtorch.tables.features.encoding import EncodedTable, encode_table
 from cramtorch.tables.reading import read_table
 from cramtorch.tables.settings import ColumnKey, TableSettings
-from cramtorch.validation import known_keywords
+from cramtorch.validation.settings import known_keywords
 
 
 @known_keywords("dataset.")

@@ -21,7 +21,7 @@ from cramtorch.tables.features.encoding import EncodedTable, NotClassesError, en
 from cramtorch.tables.formats.arrays import from_columns, read_frame
 from cramtorch.tables.settings import TableSettings
 from cramtorch.tables.table import Table
-from cramtorch.validation import read_value, refuse_unknown
+from cramtorch.validation.settings import read_value, refuse_unknown
 
 # Zhan et al. (2021) list these with underscores in place of their dots.
 _DOTTED_NAMES = {

@@ -10,7 +10,7 @@ from cramtorch.datasets.classification import load_bundled
 from cramtorch.datasets.clicks import Clicks
 from cramtorch.datasets.simulated import Synthetic, Wheel
 from cramtorch.errors import CramError
-from cramtorch.validation import refuse_unknown
+from cramtorch.validation.settings import refuse_unknown
 
 _BUILT_IN: dict[str, Callable[..., Dataset]] = {
     "synthetic": Synthetic,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cramtorch.datasets.base import Dataset, DatasetSummary
 from cramtorch.draws import Draws
-from cramtorch.validation import read_value
+from cramtorch.validation.settings import read_value
 
 # Consecutive Fibonacci numbers give the most even lattice on the square.
 _LATTICE_POINTS, _LATTICE_STRIDE = 4181, 2584

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch import inputs
 from cramtorch.errors import CramError
 from cramtorch.estimators.log import Log
 from cramtorch.estimators.registry import ESTIMATORS
-from cramtorch.evaluation.engine.tiles import ArraySource
 from cramtorch.evaluation.findings import build_findings
 from cramtorch.evaluation.pipeline import check_assumptions, measure
 from cramtorch.evaluation.settings import EvaluationSettings
+from cramtorch.execution.tiles import ArraySource
 from cramtorch.results import Check, Findings
-from cramtorch.validation import read_value
+from cramtorch.validation import inputs
+from cramtorch.validation.settings import read_value
 
 
 def evaluate_table(

@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cramtorch import inputs, policy_calls
+from cramtorch.calling import policy_calls
 from cramtorch.errors import CramError
 from cramtorch.estimators.log import Log
 from cramtorch.evaluation import run_metadata
-from cramtorch.evaluation.engine.execution import ModuleSource
-from cramtorch.evaluation.engine.frozen import Advance
-from cramtorch.evaluation.engine.sharding import Shards
 from cramtorch.evaluation.findings import build_findings
 from cramtorch.evaluation.partial import evaluate_partial
 from cramtorch.evaluation.pipeline import check_assumptions, choose_steps, measure
 from cramtorch.evaluation.resources import check_memory, explaining_allocations, run_where_possible
 from cramtorch.evaluation.rows import PreparedRows, usable_rows
 from cramtorch.evaluation.settings import EvaluationSettings
+from cramtorch.execution.execution import ModuleSource
+from cramtorch.execution.frozen import Advance
+from cramtorch.logs.shards import Shards
 from cramtorch.policies.registry import build_policy
 from cramtorch.results import Check, Findings
 from cramtorch.store.columns import first_difference
@@ -29,6 +29,7 @@ from cramtorch.store.reader import Store
 from cramtorch.store.step_file import POLICY
 from cramtorch.structured import trees
 from cramtorch.structured.segments import SegmentedContexts
+from cramtorch.validation import inputs
 
 _BASELINE_ROWS = 1024
 # The headline and the checks run about this many policies on each row; the adaptive splits add this share to cram.

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from cramtorch.calling.policy_calls import uniform_like
 from cramtorch.diagnostics.checks.actions import check_actions
 from cramtorch.diagnostics.checks.conditions import Conditions
 from cramtorch.diagnostics.checks.propensities import check_propensities, check_weights
@@ -18,11 +19,10 @@ from cramtorch.estimators.mixture_lift import mixture_lifts
 from cramtorch.estimators.protocol import Evidence, WantedRows
 from cramtorch.estimators.recurrence import Recurrence
 from cramtorch.estimators.registry import ESTIMATORS, MIXTURE, STABLE
-from cramtorch.evaluation.engine.tiles import TileSource
 from cramtorch.evaluation.findings import as_estimate, build_findings
 from cramtorch.evaluation.pipeline import Measurements, compare_with_log, lift_baselines
 from cramtorch.evaluation.settings import EvaluationSettings
-from cramtorch.policy_calls import uniform_like
+from cramtorch.execution.tiles import TileSource
 from cramtorch.results import Check, Findings
 
 _BASELINES = {"lift_over_uniform": "uniform", "lift_over_first": "first", "lift_over_baseline": "baseline"}

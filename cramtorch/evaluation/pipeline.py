@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cramtorch.calling.policy_calls import uniform_like
 from cramtorch.diagnostics.agreement import Agreement
 from cramtorch.diagnostics.checks.actions import check_actions
 from cramtorch.diagnostics.checks.conditions import Conditions
@@ -18,9 +19,8 @@ from cramtorch.estimators.protocol import Estimator, Evidence, Interval, latest_
 from cramtorch.estimators.recurrence import Recurrence
 from cramtorch.estimators.registry import ESTIMATORS, PUBLISHED, STABLE, Target
 from cramtorch.estimators.stable.periods import Periods
-from cramtorch.evaluation.engine.tiles import TileSource
 from cramtorch.evaluation.settings import EvaluationSettings
-from cramtorch.policy_calls import uniform_like
+from cramtorch.execution.tiles import TileSource
 from cramtorch.results import Check
 
 

@@ -13,7 +13,7 @@ from cramtorch.estimators.contexts import ContextSummary, summarise_contexts
 from cramtorch.estimators.log import Log
 from cramtorch.estimators.reward_model import predict_from_earlier_batches
 from cramtorch.estimators.shares import RowShare
-from cramtorch.evaluation.engine.sharding import Shards
+from cramtorch.logs.shards import Shards
 from cramtorch.results import Check
 from cramtorch.store.columns import Batches
 from cramtorch.store.reader import Store

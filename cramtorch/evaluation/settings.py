@@ -7,7 +7,7 @@ from pydantic import ValidationInfo, field_validator
 
 from cramtorch.errors import CramError, suggest
 from cramtorch.estimators.registry import ESTIMATORS, MIXTURE_SHARE
-from cramtorch.validation import Settings, setting
+from cramtorch.validation.settings import Settings, setting
 
 Variance = Literal["paper", "realized"]
 SplitWeights = Literal["NS", "NO", "CS", "CO", "uniform"]

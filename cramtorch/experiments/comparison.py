@@ -8,7 +8,7 @@ from cramtorch.errors import CramError
 from cramtorch.reports import files
 from cramtorch.reports.comparison import Comparison, compare_runs
 from cramtorch.results import Findings
-from cramtorch.validation import known_keywords, read_value
+from cramtorch.validation.settings import known_keywords, read_value
 
 Run = Findings | str | os.PathLike[str]
 

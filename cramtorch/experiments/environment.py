@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch import inputs
 from cramtorch.datasets.base import Dataset, DatasetSummary
 from cramtorch.draws import Draws
 from cramtorch.errors import CramError
 from cramtorch.experiments.seeding import keeping_random_state, seed_globally
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
-from cramtorch.validation import read_value
+from cramtorch.validation import inputs
+from cramtorch.validation.settings import read_value
 
 N_FOLDS = 10
 _MOST_CALLS, _ROWS_AT_ONCE, _PROBE_ROWS = 200, 1024, 64

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cramtorch.calling.policy_calls import evaluating
 from cramtorch.datasets.base import Dataset
 from cramtorch.datasets.registry import build_dataset
 from cramtorch.draws import Draws, sample_actions
@@ -20,9 +21,8 @@ from cramtorch.experiments import learner as own
 from cramtorch.experiments.environment import N_FOLDS, EnvironmentDataset
 from cramtorch.experiments.seeding import keeping_random_state, seed_globally
 from cramtorch.policies.registry import build_policy
-from cramtorch.policy_calls import evaluating
 from cramtorch.structured.trees import Tree, take_rows
-from cramtorch.validation import read_value
+from cramtorch.validation.settings import read_value
 
 # The groups that shape a built-in algorithm, and not a user's learner.
 BUILT_IN_GROUPS = ("clipping", "network", "stabilizer")

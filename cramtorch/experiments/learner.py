@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cramtorch import inputs, policy_calls
+from cramtorch.calling import policy_calls
 from cramtorch.draws import Draws
 from cramtorch.errors import CramError
 from cramtorch.experiments.seeding import keeping_random_state, seed_globally
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
+from cramtorch.validation import inputs
 
 
 def build_learner(factory: Callable[[], Any], draws: Draws) -> nn.Module:

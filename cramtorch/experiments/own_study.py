@@ -12,14 +12,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from cramtorch.default_device import on_host
+from cramtorch.calling.default_device import on_host
 from cramtorch.errors import CramError
 from cramtorch.estimators.registry import MIXTURE_SHARE
 from cramtorch.evaluation.settings import EvaluationSettings, Precision, SplitWeights, Variance
 from cramtorch.experiments import study as engine
 from cramtorch.experiments.experiment import Experiment
 from cramtorch.reports.result import Study
-from cramtorch.validation import known_keywords, read_value
+from cramtorch.validation.settings import known_keywords, read_value
 
 
 @known_keywords()

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from cramtorch.api import evaluate
+from cramtorch.api.evaluation import evaluate
+from cramtorch.calling.policy_calls import as_contexts
 from cramtorch.draws import Draws
 from cramtorch.errors import CramError
 from cramtorch.estimators.cram import without_exploration
@@ -17,13 +18,12 @@ from cramtorch.estimators.registry import ESTIMATORS
 from cramtorch.evaluation import run_metadata
 from cramtorch.experiments.experiment import LEARNING_KEYS, Experiment, PlayedStep, check_same_config
 from cramtorch.experiments.seeding import keeping_random_state
-from cramtorch.policy_calls import as_contexts
 from cramtorch.recording.recorder import Recorder
 from cramtorch.reports.result import Result
 from cramtorch.reports.terminal import progress
 from cramtorch.store.columns import Batches
 from cramtorch.structured import trees
-from cramtorch.validation import read_value
+from cramtorch.validation.settings import read_value
 
 # Every step of a default run, so that each point of its learning curve has a true value.
 _TRUTH_POINTS = 100

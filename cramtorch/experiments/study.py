@@ -28,11 +28,11 @@ from cramtorch.errors import CramError
 from cramtorch.estimators.contexts import summarise_contexts
 from cramtorch.estimators.log import Log
 from cramtorch.estimators.registry import ESTIMATORS, target_value
-from cramtorch.evaluation.engine.execution import ModuleSource
-from cramtorch.evaluation.engine.loading import MemoryCheckpoints, free_memory
 from cramtorch.evaluation.findings import versions
 from cramtorch.evaluation.pipeline import measure
 from cramtorch.evaluation.settings import EvaluationSettings
+from cramtorch.execution.execution import ModuleSource
+from cramtorch.execution.loading import MemoryCheckpoints, free_memory
 from cramtorch.experiments.environment import EnvironmentDataset
 from cramtorch.experiments.experiment import LEARNING_KEYS, Experiment, PlayedStep, check_same_config
 from cramtorch.experiments.run import run_briefly
@@ -40,7 +40,7 @@ from cramtorch.reports.files import STUDY_FILE, write_csv, write_study
 from cramtorch.reports.terminal import progress
 from cramtorch.results import EstimatorSummary, StudyFindings
 from cramtorch.store.layout import LOCK, PARTIAL, write_file
-from cramtorch.validation import read_value
+from cramtorch.validation.settings import read_value
 
 _CONFIG = "config.json"
 FIELDS = ("value", "std_error", "ci_low", "ci_high", "truth")

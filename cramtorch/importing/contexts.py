@@ -20,7 +20,7 @@ from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
 from cramtorch.tables.settings import ColumnKeys
 from cramtorch.tables.table import Column, fold
-from cramtorch.validation import read_value, refuse_unknown
+from cramtorch.validation.settings import read_value, refuse_unknown
 
 # From positions in the log to the contexts of those rows.
 ContextsOf = Callable[[np.ndarray], Tree]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from cramtorch.default_device import on_host
+from cramtorch.calling.default_device import on_host
 from cramtorch.errors import CramError, StoreError
 from cramtorch.importing import arms as arm_rules
 from cramtorch.importing.checkpoints import Checkpoint, find_checkpoints
@@ -28,7 +28,7 @@ from cramtorch.policies.functions import FunctionPolicy, Functions, are_function
 from cramtorch.tables.formats.arrays import read_frame
 from cramtorch.tables.reading import read_table
 from cramtorch.tables.settings import ColumnKey, TableSettings
-from cramtorch.validation import known_keywords
+from cramtorch.validation.settings import known_keywords
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cramtorch import inputs, policy_calls
+from cramtorch.calling import policy_calls
 from cramtorch.errors import CramError
 from cramtorch.importing.checkpoints import Checkpoint, load_weights
 from cramtorch.importing.contexts import ContextsOf
@@ -16,6 +16,7 @@ from cramtorch.importing.schedule import ScheduledStep
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
 from cramtorch.tables.table import enumerate_briefly
+from cramtorch.validation import inputs
 
 # Another device or a lower precision moves a probability by up to this share of it.
 _RELATIVE_TOLERANCE = 0.02

@@ -3,7 +3,7 @@
 from typing import ClassVar, Literal
 
 from cramtorch.tables.settings import ColumnKey, ColumnKeys
-from cramtorch.validation import Settings, setting
+from cramtorch.validation.settings import Settings, setting
 
 
 class ImportSettings(Settings):

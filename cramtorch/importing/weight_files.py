@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 from torch.torch_version import TorchVersion
 
+from cramtorch.calling.policy_calls import plain_name
 from cramtorch.errors import CramError
-from cramtorch.policy_calls import plain_name
 from cramtorch.tables.table import refusing_damage
 
 # Before it, a crafted file gets past `weights_only`: CVE-2025-32434 and CVE-2026-24747.

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from cramtorch import policy_calls
-from cramtorch.atomic_files import sync_folder
+from cramtorch.calling import policy_calls
 from cramtorch.errors import StoreError
 from cramtorch.importing.arms import Numbering
 from cramtorch.importing.replay import Replayer
@@ -18,6 +17,7 @@ from cramtorch.importing.rows import LoggedRows
 from cramtorch.importing.schedule import ScheduledStep
 from cramtorch.policies.policy import Policy
 from cramtorch.recording.recorder import Recorder
+from cramtorch.store.atomic_files import sync_folder
 from cramtorch.store.writer import StoreWriter
 
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from cramtorch.errors import CramError
-from cramtorch.inputs import as_tensor
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
+from cramtorch.validation.inputs import as_tensor
 
 Function = Callable[..., Any]
 Functions = Function | Sequence[Function] | Mapping[Any, Function]

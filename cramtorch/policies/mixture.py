@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cramtorch import policy_calls
+from cramtorch.calling import policy_calls
 from cramtorch.draws import sample_actions
 from cramtorch.structured import trees
 

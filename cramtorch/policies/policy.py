@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from cramtorch.draws import Draws
 from cramtorch.errors import CramError
 from cramtorch.policies.exploration.clipping import Clipping, apply_floor, apply_floor_to_greedy
-from cramtorch.validation import Settings
+from cramtorch.validation.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from cramtorch.policies.models.network import CNN, MLP, CustomNetwork, EncoderFa
 from cramtorch.policies.models.neural import NetworkAlgorithm
 from cramtorch.policies.policy import Algorithm, Blueprint, Policy
 from cramtorch.policies.stabilizers import Averaging, DecayingRate, Mixing, Stabilizer
-from cramtorch.validation import Settings, read_value, refuse_unknown
+from cramtorch.validation.settings import Settings, read_value, refuse_unknown
 
 Choice = TypeVar("Choice", bound=Settings)
 

@@ -10,7 +10,7 @@ from cramtorch.draws import Draws
 from cramtorch.errors import CramError
 from cramtorch.policies.exploration.clipping import apply_floor
 from cramtorch.policies.policy import Belief, Policy, RewardModel
-from cramtorch.validation import Settings, setting
+from cramtorch.validation.settings import Settings, setting
 
 
 class Stabilizer(Settings):

@@ -5,12 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cramtorch import inputs, policy_calls
-from cramtorch.default_device import as_the_caller
+from cramtorch.calling import policy_calls
+from cramtorch.calling.default_device import as_the_caller
 from cramtorch.errors import CramError
 from cramtorch.policies.exploration.wrappers import NetworkPolicy
 from cramtorch.store.columns import Schema
 from cramtorch.structured import trees
+from cramtorch.validation import inputs
 
 
 def consult(policy: nn.Module, contexts: Any, available: Any, schema: Schema) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy
 from torch import Tensor, nn
 
-from cramtorch import inputs, policy_calls
+from cramtorch.calling import policy_calls
 from cramtorch.errors import CramError, StoreError
 from cramtorch.recording import loaders
 from cramtorch.recording.consulting import wants_rows
@@ -23,7 +23,8 @@ from cramtorch.recording.replay import Resumption
 from cramtorch.results import Estimate
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
-from cramtorch.validation import read_value
+from cramtorch.validation import inputs
+from cramtorch.validation.settings import read_value
 
 # In a Lightning checkpoint: how far it had got in each store.
 _PROGRESS = "cramtorch"

@@ -10,7 +10,7 @@ import torch
 import xxhash
 from torch import Tensor, nn
 
-from cramtorch import inputs, policy_calls
+from cramtorch.calling import policy_calls
 from cramtorch.errors import CramError
 from cramtorch.estimators.confidence_sequence import AsymptoticSequence, LiftSequence, ValueSequence
 from cramtorch.results import Estimate
@@ -18,7 +18,8 @@ from cramtorch.store.columns import Batches
 from cramtorch.store.step_file import raw_bytes
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
-from cramtorch.validation import read_value
+from cramtorch.validation import inputs
+from cramtorch.validation.settings import read_value
 
 _STALLED_STEPS = 100
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cramtorch import policy_calls
+from cramtorch.calling import policy_calls
 from cramtorch.diagnostics.stability import changes
 from cramtorch.errors import CramError
 from cramtorch.recording.live import LiveEstimate

@@ -9,8 +9,8 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor, nn
 
-from cramtorch import policy_calls
-from cramtorch.default_device import on_host
+from cramtorch.calling import policy_calls
+from cramtorch.calling.default_device import on_host
 from cramtorch.draws import sample_actions
 from cramtorch.errors import CramError
 from cramtorch.recording.recorder import Recorder

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cramtorch import inputs, policy_calls
-from cramtorch.default_device import on_host
+from cramtorch.calling import policy_calls
+from cramtorch.calling.default_device import on_host
 from cramtorch.draws import sample_actions
 from cramtorch.errors import CramError, StoreError
 from cramtorch.policies.policy import Policy
@@ -24,7 +24,8 @@ from cramtorch.results import Estimate
 from cramtorch.store.layout import Delivery
 from cramtorch.store.writer import StoreWriter
 from cramtorch.structured import trees
-from cramtorch.validation import read_value
+from cramtorch.validation import inputs
+from cramtorch.validation.settings import read_value
 
 _MODE_DEPENDENT = (nn.modules.dropout._DropoutNd, nn.modules.batchnorm._BatchNorm)
 _LATE = "If a reward has not arrived, leave its row out and give it later: observe(rewards, step=…, rows=…)."

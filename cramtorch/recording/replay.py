@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.default_device import on_host
+from cramtorch.calling.default_device import on_host
 from cramtorch.errors import CramError
 from cramtorch.store.columns import Batches
 from cramtorch.structured import trees

@@ -15,7 +15,7 @@ import torch
 import xxhash
 from torch import Tensor, nn
 
-from cramtorch import policy_calls
+from cramtorch.calling import policy_calls
 from cramtorch.errors import CramError
 from cramtorch.store.step_file import raw_bytes
 from cramtorch.structured import trees

@@ -11,10 +11,10 @@ from pathlib import Path
 from types import UnionType
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
-from cramtorch.atomic_files import write_atomically
 from cramtorch.errors import CramError
 from cramtorch.reports.wording import failed_checks
 from cramtorch.results import EstimatorSummary, Findings, Job, StudyFindings
+from cramtorch.store.atomic_files import write_atomically
 
 RESULT_FILE, STUDY_FILE, SWEEP_FILE = "result.json", "study.json", "sweep.json"
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from cramtorch.errors import CramError
-from cramtorch.inputs import as_actions, check_drawable, check_finite, check_probabilities, first_row
 from cramtorch.store.step_file import Bytes, Entry, Header, to_tensor
 from cramtorch.structured import trees
 from cramtorch.structured.segments import Segment, SegmentedContexts
 from cramtorch.structured.trees import Tree
+from cramtorch.validation.inputs import as_actions, check_drawable, check_finite, check_probabilities, first_row
 
 _REALS = (torch.float32, torch.float64)
 # The types of each column, and how many of the dimensions (rows, arms) it has.

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple, get_type_hints
 import numpy as np
 import xxhash
 
-from cramtorch.atomic_files import Content, write_atomically
 from cramtorch.errors import StoreError
+from cramtorch.store.atomic_files import Content, write_atomically
 
 FORMAT_VERSION = 2
 MANIFEST, STEPS, JOURNAL, LOCK, PARTIAL = "store.json", "steps", "rewards.jsonl", "lock", "partial"

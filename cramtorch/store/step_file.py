@@ -15,7 +15,7 @@ import torch
 import xxhash
 from torch import Tensor
 
-from cramtorch.policy_calls import plain_name
+from cramtorch.calling.policy_calls import plain_name
 
 POLICY, PATCH_ROWS, PATCH_VALUES = "policy/", "patch_rows/", "patch_values/"
 ROWS, PATCHES, WHOLES = range(3)

@@ -12,9 +12,9 @@ import filelock
 import torch
 from torch import Tensor
 
-from cramtorch.atomic_files import make_folder_durably, sync_folder
 from cramtorch.errors import CramError, StoreError
 from cramtorch.store import layout, step_file
+from cramtorch.store.atomic_files import make_folder_durably, sync_folder
 from cramtorch.store.changes import Changes, Remembered, find_changes, remember
 from cramtorch.store.columns import Schema, Signature, StepColumns, context_columns, first_difference
 from cramtorch.store.layout import Delivery, Manifest

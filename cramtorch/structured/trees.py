@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.errors import CramError
-from cramtorch.inputs import as_tensor
+from cramtorch.validation.inputs import as_tensor
 
 # A Tensor, or a dict, tuple, named tuple or list of trees and Nones.
 Tree = Any

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, PositiveInt
 
 from cramtorch.errors import CramError
-from cramtorch.validation import Settings, setting
+from cramtorch.validation.settings import Settings, setting
 
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " ", "whitespace": " "}
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}

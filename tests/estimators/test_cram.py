@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cramtorch import evaluate_arrays
-from cramtorch.evaluation.engine import tiles
+from cramtorch.execution import tiles
 from tests.bandits import literal_cram, numbers, random_log
 
 REFERENCES = sorted((Path(__file__).parents[1] / "reference").glob("cram_ipw_*.json"))

@@ -9,7 +9,7 @@ import cramtorch
 from cramtorch.cli.main import main
 from cramtorch.estimators.protocol import Estimator, normal_interval
 from cramtorch.estimators.registry import ESTIMATORS, EstimatorEntry, split_entry
-from cramtorch.evaluation.engine.tiles import ArraySource
+from cramtorch.execution.tiles import ArraySource
 from cramtorch.experiments.run import run
 from cramtorch.experiments.study import run_block
 from tests.bandits import random_log

@@ -8,7 +8,7 @@ import torch
 from cramtorch import evaluate_arrays
 from cramtorch.estimators.log import Log
 from cramtorch.estimators.splitting import Split
-from cramtorch.evaluation.engine.tiles import ArraySource
+from cramtorch.execution.tiles import ArraySource
 from tests.bandits import random_log
 
 REFERENCES = sorted((Path(__file__).parents[1] / "reference").glob("split_*.json"))

@@ -10,11 +10,11 @@ from torch import nn
 from torch.nn.functional import scaled_dot_product_attention
 
 import cramtorch
-from cramtorch.evaluation.engine import executor
-from cramtorch.evaluation.engine.attention import attend, keep_padding_blank
-from cramtorch.evaluation.engine.kernels import Kernels
-from cramtorch.evaluation.engine.products import Products
-from cramtorch.evaluation.engine.tracing import Trace
+from cramtorch.execution import executor
+from cramtorch.execution.attention import attend, keep_padding_blank
+from cramtorch.execution.kernels import Kernels
+from cramtorch.execution.products import Products
+from cramtorch.execution.tracing import Trace
 from tests.bandits import Predicting, numbers, plain_numbers, record
 
 pytestmark = pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors", "ignore:enable_nested_tensor")

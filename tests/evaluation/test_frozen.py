@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import cramtorch
-from cramtorch.evaluation.engine import frozen
+from cramtorch.execution import frozen
 from tests.bandits import Predicting, numbers, plain_numbers, record
 
 SIZES = [20] * 10

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from torch import nn
 
 import cramtorch
-from cramtorch.evaluation.engine.folding import Folding
-from cramtorch.evaluation.engine.kernels import Kernels, is_faster_alone
-from cramtorch.evaluation.engine.products import ACTIVATIONS, Products, _has_onednn
-from cramtorch.evaluation.engine.tiles import divide_rows
-from cramtorch.evaluation.engine.tracing import Trace
+from cramtorch.execution.folding import Folding
+from cramtorch.execution.kernels import Kernels, is_faster_alone
+from cramtorch.execution.products import ACTIVATIONS, Products, _has_onednn
+from cramtorch.execution.tiles import divide_rows
+from cramtorch.execution.tracing import Trace
 from tests.bandits import CRAM_ALONE, Predicting, numbers, record
 
 
@@ -82,7 +82,7 @@ def test_onednn_meets_a_bounded_number_of_shapes(monkeypatch):
 )
 @torch.no_grad()
 def test_torchs_fused_encoder_is_kept_where_it_is_faster(monkeypatch, layer, masks, capability, processor, expected):
-    monkeypatch.setattr("cramtorch.evaluation.engine.products._has_onednn", lambda: True)
+    monkeypatch.setattr("cramtorch.execution.products._has_onednn", lambda: True)
     monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
     monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"cpu_name": processor}, raising=False)
     module = nn.TransformerEncoderLayer(8, 2, 16, **{"batch_first": True} | layer).eval()

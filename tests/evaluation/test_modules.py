@@ -8,11 +8,11 @@ from torch import nn
 import cramtorch
 from cramtorch.estimators.log import Log
 from cramtorch.estimators.registry import ESTIMATORS
-from cramtorch.evaluation.engine import execution, executor, tiles
-from cramtorch.evaluation.engine.executor import BlockExecutor
-from cramtorch.evaluation.engine.groups import Group
 from cramtorch.evaluation.pipeline import measure
 from cramtorch.evaluation.settings import EvaluationSettings
+from cramtorch.execution import execution, executor, tiles
+from cramtorch.execution.executor import BlockExecutor
+from cramtorch.execution.groups import Group
 from cramtorch.store.reader import Store
 from tests.bandits import CRAM_ALONE, Predicting, Softmax, mlp, numbers, plain_numbers, record
 

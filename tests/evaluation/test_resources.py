@@ -7,7 +7,7 @@ from torch import nn
 
 import cramtorch
 from cramtorch.evaluation import resources
-from cramtorch.evaluation.engine import tiles
+from cramtorch.execution import tiles
 from tests.bandits import CRAM_ALONE, Predicting, mlp, numbers, record
 from tests.simulated_gpu import SimulatedGpu
 

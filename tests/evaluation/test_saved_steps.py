@@ -5,10 +5,10 @@ import pytest
 import torch
 
 from cramtorch.estimators.log import Log
-from cramtorch.evaluation.engine.tiles import ArraySource
 from cramtorch.evaluation.findings import build_findings
 from cramtorch.evaluation.pipeline import check_assumptions, measure
 from cramtorch.evaluation.settings import EvaluationSettings
+from cramtorch.execution.tiles import ArraySource
 from cramtorch.results import Check
 from tests.bandits import random_log
 

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import cramtorch
-from cramtorch.evaluation.engine import execution, tiles
+from cramtorch.execution import execution, tiles
 from tests.bandits import literal_cram
 
 Candidates = namedtuple("Candidates", "features prices")

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cramtorch.calling.policy_calls import uniform_like
 from cramtorch.diagnostics.checks.change_points import (
     Change,
     Series,
@@ -20,7 +21,6 @@ from cramtorch.diagnostics.checks.change_points import (
 )
 from cramtorch.diagnostics.checks.same_arms import ArmChange
 from cramtorch.estimators.protocol import PolicySource, latest_saved
-from cramtorch.policy_calls import uniform_like
 from cramtorch.results import Check
 
 _CONTEXT_LEVEL, _REWARD_LEVEL = 0.003, 0.008

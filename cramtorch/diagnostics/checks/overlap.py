@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from cramtorch.calling.policy_calls import uniform_like
 from cramtorch.diagnostics.stability import CramWeights
 from cramtorch.estimators.cram import without_exploration
 from cramtorch.estimators.log import Log
 from cramtorch.estimators.protocol import PolicySource, latest_saved
 from cramtorch.estimators.recurrence import Recurrence
-from cramtorch.policy_calls import uniform_like
 from cramtorch.results import Check
 
 # The final policy is judged mostly on the last rows: this share of them.

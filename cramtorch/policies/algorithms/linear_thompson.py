@@ -5,7 +5,7 @@ from torch import Tensor
 from cramtorch.policies.exploration.thompson import winning_probabilities
 from cramtorch.policies.models.ridge import LinearAlgorithm
 from cramtorch.policies.policy import Belief
-from cramtorch.validation import setting
+from cramtorch.validation.settings import setting
 
 
 class LinearThompson(LinearAlgorithm):

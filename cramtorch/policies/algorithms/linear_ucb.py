@@ -6,7 +6,7 @@ from torch import Tensor
 from cramtorch.policies.exploration.rules import choose_best
 from cramtorch.policies.models.ridge import LinearAlgorithm
 from cramtorch.policies.policy import Belief
-from cramtorch.validation import setting
+from cramtorch.validation.settings import setting
 
 
 class LinearUCB(LinearAlgorithm):

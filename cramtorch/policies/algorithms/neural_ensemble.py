@@ -6,7 +6,7 @@ from cramtorch.draws import Draws
 from cramtorch.policies.exploration.rules import choose_best
 from cramtorch.policies.models.neural import NeuralAlgorithm, NeuralModel
 from cramtorch.policies.policy import Belief, Blueprint
-from cramtorch.validation import setting
+from cramtorch.validation.settings import setting
 
 
 class NeuralEnsemble(NeuralAlgorithm):

@@ -9,7 +9,7 @@ from cramtorch.policies.models.affine import affine
 from cramtorch.policies.models.neural import NeuralAlgorithm, NeuralModel
 from cramtorch.policies.models.ridge import accumulate, append_ones, solve, whitened_norm
 from cramtorch.policies.policy import Belief, Blueprint
-from cramtorch.validation import setting
+from cramtorch.validation.settings import setting
 
 _ROWS_AT_ONCE = 256
 

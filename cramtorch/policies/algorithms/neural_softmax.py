@@ -5,7 +5,7 @@ from torch import Tensor
 from cramtorch.policies.exploration.rules import gaps_to_best, normalize_
 from cramtorch.policies.models.neural import NeuralAlgorithm
 from cramtorch.policies.policy import Belief
-from cramtorch.validation import setting
+from cramtorch.validation.settings import setting
 
 
 class NeuralSoftmax(NeuralAlgorithm):

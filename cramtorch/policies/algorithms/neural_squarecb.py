@@ -6,7 +6,7 @@ from torch import Tensor
 from cramtorch.policies.exploration.rules import choose_best, gaps_to_best
 from cramtorch.policies.models.neural import NeuralAlgorithm
 from cramtorch.policies.policy import Belief
-from cramtorch.validation import setting
+from cramtorch.validation.settings import setting
 
 
 class NeuralSquareCB(NeuralAlgorithm):

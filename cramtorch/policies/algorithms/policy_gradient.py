@@ -8,7 +8,7 @@ from cramtorch.policies.exploration.rules import hide_unavailable
 from cramtorch.policies.models.network import Network
 from cramtorch.policies.models.neural import NetworkAlgorithm, Trainer, check_loss
 from cramtorch.policies.policy import Belief, Blueprint, RewardModel
-from cramtorch.validation import setting
+from cramtorch.validation.settings import setting
 
 
 class PolicyGradient(NetworkAlgorithm):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.errors import CramError
-from cramtorch.validation import Settings, setting
+from cramtorch.validation.settings import Settings, setting
 
 
 class Clipping(Settings):

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cramtorch.calling.policy_calls import uncompiled
 from cramtorch.errors import CramError
-from cramtorch.policy_calls import uncompiled
 
 _OF_CHANNELS = (nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
 

@@ -13,12 +13,12 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor, nn
 
+from cramtorch.calling.policy_calls import evaluating
 from cramtorch.errors import CramError
 from cramtorch.policies.exploration.dropout import find_dropout, run_with_dropout
 from cramtorch.policies.exploration.rules import tie_tolerance
-from cramtorch.policy_calls import evaluating
 from cramtorch.structured import trees
-from cramtorch.validation import read_value
+from cramtorch.validation.settings import read_value
 
 Outputs = Literal["rewards", "logits"]
 

@@ -15,7 +15,7 @@ from cramtorch.policies.models.affine import affine
 from cramtorch.policies.models.neural import NeuralAlgorithm, NeuralModel
 from cramtorch.policies.models.ridge import append_ones
 from cramtorch.policies.policy import Belief, Blueprint
-from cramtorch.validation import setting
+from cramtorch.validation.settings import setting
 
 
 class GradientAlgorithm(NeuralAlgorithm):

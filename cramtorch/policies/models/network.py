@@ -15,7 +15,7 @@ from cramtorch.draws import Draws
 from cramtorch.errors import CramError
 from cramtorch.policies.models.affine import affine
 from cramtorch.policies.policy import Blueprint
-from cramtorch.validation import Settings, setting
+from cramtorch.validation.settings import Settings, setting
 
 EncoderFactory = Callable[[], nn.Module]
 # Bounds the activations of one vmapped call, in input values.

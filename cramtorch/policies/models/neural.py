@@ -13,7 +13,7 @@ from cramtorch.draws import Draws
 from cramtorch.errors import CramError
 from cramtorch.policies.models.network import Network
 from cramtorch.policies.policy import Algorithm, Belief, Blueprint, RewardModel
-from cramtorch.validation import setting
+from cramtorch.validation.settings import setting
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric

@@ -10,7 +10,7 @@ from cramtorch.draws import Draws
 from cramtorch.errors import CramError
 from cramtorch.policies.models.affine import affine
 from cramtorch.policies.policy import Algorithm, Belief, Blueprint, RewardModel
-from cramtorch.validation import setting
+from cramtorch.validation.settings import setting
 
 # Beside large duplicated features the ridge is lost to rounding; this much of the diagonal is not.
 _JITTER = 1e-13

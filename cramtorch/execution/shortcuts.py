@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from cramtorch.evaluation.engine.dependence import Dependence
-from cramtorch.evaluation.engine.loading import State
-from cramtorch.evaluation.engine.runnable import Runnable, intercepted
-from cramtorch.evaluation.engine.tracing import tensors_in
-from cramtorch.policy_calls import mask_arguments
+from cramtorch.calling.policy_calls import mask_arguments
+from cramtorch.execution.dependence import Dependence
+from cramtorch.execution.loading import State
+from cramtorch.execution.runnable import Runnable, intercepted
+from cramtorch.execution.tracing import tensors_in
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
 

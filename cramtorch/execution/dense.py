@@ -13,10 +13,10 @@ import torch
 import torch.nn.functional as functional
 from torch import Tensor
 
-from cramtorch.evaluation.engine.loading import Block, State
-from cramtorch.evaluation.engine.products import ACTIVATIONS, Products
-from cramtorch.evaluation.engine.tiles import VECTOR_ROWS
-from cramtorch.evaluation.engine.tracing import LAYOUT_QUERIES, Call, tensors_in
+from cramtorch.execution.loading import Block, State
+from cramtorch.execution.products import ACTIVATIONS, Products
+from cramtorch.execution.tiles import VECTOR_ROWS
+from cramtorch.execution.tracing import LAYOUT_QUERIES, Call, tensors_in
 from cramtorch.structured.trees import Tree
 
 _ELEMENTWISE = {

@@ -12,11 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cramtorch.default_device import as_the_caller
+from cramtorch.calling.default_device import as_the_caller
 from cramtorch.errors import CramError
-from cramtorch.inputs import check_finite
+from cramtorch.logs.arm_tables import restrict as restrict
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
+from cramtorch.validation.inputs import check_finite
 
 
 def unwrap(policy: Any, name: str = "policy") -> nn.Module:
@@ -144,15 +145,6 @@ def call(policy: nn.Module, contexts: Tree, available: Tensor | None) -> Any:
     """On a copy of the contexts, since a module that works in place would change what is logged."""
     with as_the_caller():
         return policy(trees.clone(contexts), **mask_arguments(policy, available))
-
-
-def restrict(probabilities: Tensor, available: Tensor | None) -> Tensor:
-    """Renormalise (..., rows, arms) over the available arms; uniform over them where they hold no probability."""
-    if available is None:
-        return probabilities
-    kept = probabilities * available
-    kept = torch.where(kept.sum(-1, keepdim=True) == 0, available, kept)
-    return kept / kept.sum(-1, keepdim=True)
 
 
 def uniform_like(probabilities: Tensor, available: Tensor | None) -> Tensor:

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 from torch.func import vmap
 
-from cramtorch.evaluation.engine.dense import DenseProgram, Unsupported
-from cramtorch.evaluation.engine.folding import Folding
-from cramtorch.evaluation.engine.kernels import Kernels, is_faster_alone
-from cramtorch.evaluation.engine.loading import Block
-from cramtorch.evaluation.engine.products import Products
-from cramtorch.evaluation.engine.runnable import Runnable, agree
-from cramtorch.evaluation.engine.tracing import Trace
+from cramtorch.execution.dense import DenseProgram, Unsupported
+from cramtorch.execution.folding import Folding
+from cramtorch.execution.kernels import Kernels, is_faster_alone
+from cramtorch.execution.loading import Block
+from cramtorch.execution.products import Products
+from cramtorch.execution.runnable import Runnable, agree
+from cramtorch.execution.tracing import Trace
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from cramtorch.evaluation.engine.loading import State
+from cramtorch.calling.policy_calls import mask_arguments
+from cramtorch.execution.loading import State
 from cramtorch.policies.policy import Policy
-from cramtorch.policy_calls import mask_arguments
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
 

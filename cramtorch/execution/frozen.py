@@ -15,12 +15,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.evaluation.engine.groups import Group, join
-from cramtorch.evaluation.engine.heads import Head, HeadRecorder
-from cramtorch.evaluation.engine.loading import Block
-from cramtorch.evaluation.engine.runnable import Runnable, agree
-from cramtorch.evaluation.engine.shortcuts import FrozenParts, Shortcut, cut_at_parts
-from cramtorch.evaluation.engine.tiles import divide
+from cramtorch.execution.groups import Group, join
+from cramtorch.execution.heads import Head, HeadRecorder
+from cramtorch.execution.loading import Block
+from cramtorch.execution.runnable import Runnable, agree
+from cramtorch.execution.shortcuts import FrozenParts, Shortcut, cut_at_parts
+from cramtorch.execution.tiles import divide
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from cramtorch.evaluation.engine.dependence import Dependence
-from cramtorch.evaluation.engine.loading import State
-from cramtorch.evaluation.engine.runnable import Runnable
-from cramtorch.evaluation.engine.tracing import LAYOUT_QUERIES, tensors_in
-from cramtorch.policy_calls import mask_arguments
+from cramtorch.calling.policy_calls import mask_arguments
+from cramtorch.execution.dependence import Dependence
+from cramtorch.execution.loading import State
+from cramtorch.execution.runnable import Runnable
+from cramtorch.execution.tracing import LAYOUT_QUERIES, tensors_in
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
 

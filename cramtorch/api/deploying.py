@@ -13,8 +13,8 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from cramtorch import policy_calls
-from cramtorch.default_device import on_host
+from cramtorch.calling import policy_calls
+from cramtorch.calling.default_device import on_host
 from cramtorch.errors import CramError, StoreError, suggest
 from cramtorch.estimators.registry import Target, recent_policies
 from cramtorch.evaluation import run_metadata
@@ -26,7 +26,7 @@ from cramtorch.policies.mixture import MixturePolicy
 from cramtorch.reports.files import write_output
 from cramtorch.store.reader import Store
 from cramtorch.structured import trees
-from cramtorch.validation import known_keywords
+from cramtorch.validation.settings import known_keywords
 
 Which = Literal["final", "mixture"] | int
 _CHECKED_ROWS = 64

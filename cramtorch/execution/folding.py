@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cramtorch.evaluation.engine.runnable import intercepted
-from cramtorch.evaluation.engine.tracing import LAYOUT_QUERIES, Trace
+from cramtorch.execution.runnable import intercepted
+from cramtorch.execution.tracing import LAYOUT_QUERIES, Trace
 
 _PRODUCTS = {"linear", "matmul", "__matmul__"}
 _AFFINE = {*_PRODUCTS, *LAYOUT_QUERIES, "add", "add_", "mul", "div", "__rmul__", "t", "transpose", "to", "dropout"}

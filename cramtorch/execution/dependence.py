@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from cramtorch.evaluation.engine.tracing import tensors_in
+from cramtorch.execution.tracing import tensors_in
 
 # These take only the type and device of their other tensor.
 _CONVERSIONS = ("to", "type_as")

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as functional
 from torch import Tensor, nn
 
-from cramtorch.evaluation.engine.products import Products
+from cramtorch.execution.products import Products
 
 # Torch's kernel has a cost for each row and head, which outweighs the work on few keys and narrow heads.
 _MOST_KEYS, _MOST_WIDTH, _FEWEST_ROWS = 50, 32, 16

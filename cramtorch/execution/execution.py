@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cramtorch.calling.policy_calls import restrict
 from cramtorch.estimators.log import Log, Tile
 from cramtorch.estimators.protocol import WantedRows
-from cramtorch.evaluation.engine.attention import keep_padding_blank
-from cramtorch.evaluation.engine.executor import BlockExecutor
-from cramtorch.evaluation.engine.frozen import Advance, Encoder
-from cramtorch.evaluation.engine.groups import Group, find_distinct, group_contexts, place
-from cramtorch.evaluation.engine.loading import Block, Checkpoints, free_memory, load_blocks
-from cramtorch.evaluation.engine.products import Products
-from cramtorch.evaluation.engine.recall import Recall
-from cramtorch.evaluation.engine.runnable import Runnable
-from cramtorch.evaluation.engine.tiles import VECTOR_ROWS, TileSource, divide, divide_rows
-from cramtorch.evaluation.engine.tracing import TRIAL_ROWS
-from cramtorch.policy_calls import restrict
+from cramtorch.execution.attention import keep_padding_blank
+from cramtorch.execution.executor import BlockExecutor
+from cramtorch.execution.frozen import Advance, Encoder
+from cramtorch.execution.groups import Group, find_distinct, group_contexts, place
+from cramtorch.execution.loading import Block, Checkpoints, free_memory, load_blocks
+from cramtorch.execution.products import Products
+from cramtorch.execution.recall import Recall
+from cramtorch.execution.runnable import Runnable
+from cramtorch.execution.tiles import VECTOR_ROWS, TileSource, divide, divide_rows
+from cramtorch.execution.tracing import TRIAL_ROWS
 from cramtorch.structured.segments import SegmentedContexts
 
 # A chunk's size is for each of the first few threads.

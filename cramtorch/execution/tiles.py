@@ -10,7 +10,7 @@ from torch import Tensor
 
 from cramtorch.estimators.log import Log, Tile
 from cramtorch.estimators.protocol import WantedRows
-from cramtorch.evaluation.engine.loading import free_memory
+from cramtorch.execution.loading import free_memory
 
 # Large enough to hide Python's cost for each operation on a tile, small enough to stay in the CPU's cache.
 TILE_ENTRIES = {"cpu": 2**20, "cuda": 2**25}

@@ -8,9 +8,9 @@ import torch.nn.functional as functional
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from cramtorch.evaluation.engine.attention import attend, multi_head_attention
-from cramtorch.evaluation.engine.products import Products, is_plain, onednn_outruns_torch
-from cramtorch.evaluation.engine.tracing import Call
+from cramtorch.execution.attention import attend, multi_head_attention
+from cramtorch.execution.products import Products, is_plain, onednn_outruns_torch
+from cramtorch.execution.tracing import Call
 
 # torch vectorises a softmax along its last dimension, which does nothing where that is shorter than a vector.
 _VECTOR = 16

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.evaluation.engine.loading import free_memory, upload
-from cramtorch.evaluation.engine.runnable import Runnable
-from cramtorch.evaluation.engine.tracing import TRIAL_ROWS
+from cramtorch.execution.loading import free_memory, upload
+from cramtorch.execution.runnable import Runnable
+from cramtorch.execution.tracing import TRIAL_ROWS
 from cramtorch.structured import trees
 from cramtorch.structured.segments import SegmentedContexts
 from cramtorch.structured.trees import Tree

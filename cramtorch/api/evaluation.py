@@ -9,16 +9,16 @@ import torch
 from numpy.typing import ArrayLike
 from torch import nn
 
-from cramtorch.default_device import on_host
+from cramtorch.calling.default_device import on_host
 from cramtorch.errors import CramError
-from cramtorch.evaluation.engine.sharding import Shards
 from cramtorch.evaluation.from_arrays import evaluate_table
 from cramtorch.evaluation.from_store import evaluate_store
 from cramtorch.evaluation.settings import EvaluationSettings, Precision, SplitWeights, Variance, resolve_device
+from cramtorch.logs.shards import Shards
 from cramtorch.policies.functions import Function, Functions, as_module
 from cramtorch.reports.forecast import watch
 from cramtorch.reports.result import Result
-from cramtorch.validation import known_keywords
+from cramtorch.validation.settings import known_keywords
 
 _AS_RECORDED: Any = ...
 

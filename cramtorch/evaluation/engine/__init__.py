@@ -1,1 +1,0 @@
-"""The hot path: tiles, checkpoints, and the ways to run a module."""

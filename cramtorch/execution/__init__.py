@@ -1,0 +1,1 @@
+"""Running checkpoints on chunks of rows: the hot path."""

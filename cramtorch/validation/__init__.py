@@ -1,0 +1,1 @@
+"""Checks of what users give: their arrays and their settings."""
