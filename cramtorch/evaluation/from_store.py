@@ -20,7 +20,6 @@ from cramtorch.evaluation.resources import check_memory, explaining_allocations,
 from cramtorch.evaluation.rows import PreparedRows, usable_rows
 from cramtorch.evaluation.settings import EvaluationSettings
 from cramtorch.execution.execution import ModuleSource
-from cramtorch.execution.frozen import Advance
 from cramtorch.logs.shards import Shards
 from cramtorch.policies.registry import build_policy
 from cramtorch.results import Check, Findings
@@ -36,6 +35,8 @@ _BASELINE_ROWS = 1024
 _FIXED_PASSES, _SPLITS_SHARE = 8, 0.2
 _ADVICE = "quick=True gives the same headline and checks in a few passes, without the published estimators."
 
+# Is told how much more work is done, and the seconds that it took.
+Advance = Callable[[int, float], None]
 # Shows some work's progress, given its name, its amount and what to advise if it is long.
 Watch = Callable[[str, int, str | None], AbstractContextManager[Advance]]
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from cramtorch.execution.loading import Block, State
 from cramtorch.execution.products import ACTIVATIONS, Products
-from cramtorch.execution.tiles import VECTOR_ROWS
+from cramtorch.execution.ranges import VECTOR_ROWS
 from cramtorch.execution.tracing import LAYOUT_QUERIES, Call, tensors_in
 from cramtorch.structured.trees import Tree
 

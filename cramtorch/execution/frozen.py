@@ -18,9 +18,9 @@ from torch import Tensor
 from cramtorch.execution.groups import Group, join
 from cramtorch.execution.heads import Head, HeadRecorder
 from cramtorch.execution.loading import Block
+from cramtorch.execution.ranges import divide
 from cramtorch.execution.runnable import Runnable, agree
 from cramtorch.execution.shortcuts import FrozenParts, Shortcut, cut_at_parts
-from cramtorch.execution.tiles import divide
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
 

@@ -1,13 +1,17 @@
 """Blocks of checkpoints, delivered to the device as they are needed."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from cramtorch.execution.ranges import divide
 
 State = dict[str, Tensor]
 
@@ -61,40 +65,96 @@ class Block:
         return Block(size, {name: tensor[policies] for name, tensor in self.stacked.items()}, self.shared)
 
 
-def load_blocks(
-    checkpoints: Checkpoints, groups: list[np.ndarray], names: list[str], device: torch.device
-) -> Iterator[Block]:
-    """A block for each group of steps. While one is in use, the next is read and, on CUDA, copied on its own stream."""
-    stream = torch.cuda.Stream(device) if device.type == "cuda" else None
+class CheckpointLoader:
+    """Loads the named tensors of checkpoints, and caches them until they take `room` bytes.
 
-    def move(tensor: Tensor) -> Tensor:
-        if stream is None or tensor.is_cuda:
-            return tensor.to(device)
-        with torch.cuda.stream(stream):
-            return upload(tensor, device)
+    Every chunk of rows asks for the same checkpoints in the same order, so nothing is gained by evicting any.
 
-    def load(steps: np.ndarray) -> tuple[Block, torch.cuda.Event | None]:
-        stacked, shared = (
-            {name: move(t) for name, t in state.items()} for state in checkpoints.checkpoints(steps.tolist(), names)
-        )
-        return Block(len(steps), stacked, shared), stream.record_event() if stream else None
+    Args:
+        most_together: the most checkpoints in one block. It is halved whenever a block does not fit on the device.
+    """
 
-    if stream is None and (checkpoints.is_in_memory or len(groups) == 1):
-        # A thread would only compete for the interpreter.
-        yield from (load(steps)[0] for steps in groups)
-        return
-    with ThreadPoolExecutor(1) as reader:
-        coming = reader.submit(load, groups[0])
-        for following in [*groups[1:], None]:
-            block, copied = coming.result()
-            if following is not None:
-                coming = reader.submit(load, following)
-            if copied is not None:
-                computing = torch.cuda.current_stream(device)
-                computing.wait_event(copied)
-                for tensor in (block.stacked | block.shared).values():
-                    tensor.record_stream(computing)
-            yield block
+    def __init__(
+        self, checkpoints: Checkpoints, names: list[str], device: torch.device, most_together: int, room: int
+    ) -> None:
+        self._checkpoints, self._names, self._device = checkpoints, names, device
+        self._most_together = max(1, most_together)
+        self._room = 0 if isinstance(checkpoints, MemoryCheckpoints) else room
+        self._stream = torch.cuda.Stream(device) if device.type == "cuda" else None
+        # For each step, its block and its place there.
+        self._cache: dict[int, tuple[Block, int]] = {}
+
+    def load(self, step: int) -> State:
+        return next(self.blocks([[step]])).shared
+
+    def blocks(self, step_lists: Sequence[list[int]]) -> Iterator[Block]:
+        """Blocks that hold the steps of each list in turn. No block spans two lists."""
+        waiting = deque(part for steps in step_lists for part in self._divide(steps))
+        while waiting:
+            try:
+                for block in self._read_ahead(list(waiting)):
+                    waiting.popleft()
+                    yield block
+            except torch.OutOfMemoryError:
+                if len(waiting[0]) == 1 and not self._cache:
+                    raise
+                self._cache, self._room, self._most_together = {}, 0, max(1, len(waiting[0]) // 2)
+                waiting = deque(part for steps in waiting for part in self._divide(steps))
+
+    def _divide(self, steps: list[int]) -> list[list[int]]:
+        """Runs of steps that lie side by side in one cached block, and runs of steps that are not cached."""
+
+        def source(place: int) -> tuple[int, int] | None:
+            cached = self._cache.get(steps[place])
+            return cached and (id(cached[0]), cached[1] - place)
+
+        runs = ([steps[place] for place in places] for _, places in groupby(range(len(steps)), source))
+        return [run[part] for run in runs for part in divide(slice(0, len(run)), self._most_together)]
+
+    def _read_ahead(self, runs: list[list[int]]) -> Iterator[Block]:
+        """While one block is in use, the next is read and, on CUDA, copied on its own stream."""
+        cached = [self._cached(steps) for steps in runs]
+        missing = deque(steps for steps, block in zip(runs, cached, strict=True) if block is None)
+        if len(missing) < 2 or (self._stream is None and self._checkpoints.is_in_memory):
+            # A thread would only compete for the interpreter.
+            for steps, block in zip(runs, cached, strict=True):
+                yield block or self._cached(steps) or self._receive(steps, *self._read(steps))
+            return
+        with ThreadPoolExecutor(1) as reader:
+            coming = reader.submit(self._read, missing.popleft())
+            for steps, block in zip(runs, cached, strict=True):
+                if block is None:
+                    block = self._receive(steps, *coming.result())
+                    if missing:
+                        coming = reader.submit(self._read, missing.popleft())
+                yield block
+
+    def _cached(self, steps: list[int]) -> Block | None:
+        block, first = self._cache.get(steps[0], (None, 0))
+        for place, step in enumerate(steps, start=first):
+            other, other_place = self._cache.get(step, (None, 0))
+            if other is not block or other_place != place:
+                return None
+        return block and block.part(slice(first, first + len(steps)))
+
+    def _read(self, steps: list[int]) -> tuple[Block, torch.cuda.Event | None]:
+        """The block, and on CUDA the event of its arrival."""
+        states = self._checkpoints.checkpoints(steps, self._names)
+        with nullcontext() if self._stream is None else torch.cuda.stream(self._stream):
+            stacked, shared = ({name: upload(t, self._device) for name, t in state.items()} for state in states)
+        return Block(len(steps), stacked, shared), self._stream.record_event() if self._stream else None
+
+    def _receive(self, steps: list[int], block: Block, arrival: torch.cuda.Event | None) -> Block:
+        tensors = (block.stacked | block.shared).values()
+        if arrival is not None:
+            computing = torch.cuda.current_stream(self._device)
+            computing.wait_event(arrival)
+            for tensor in tensors:
+                tensor.record_stream(computing)
+        if (size := sum(tensor.nbytes for tensor in tensors)) <= self._room:
+            self._room -= size
+            self._cache |= {step: (block, place) for place, step in enumerate(steps)}
+        return block
 
 
 def free_memory(device: torch.device) -> int | None:

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as functional
 from torch import Tensor
 
-from cramtorch.execution.tiles import is_whole_chunk
+from cramtorch.execution.ranges import is_whole_chunk
 
 # oneDNN keeps a kernel of about 1 MB for each shape that it has met, so it gets only large products of few shapes.
 _MOST_SHAPES, _LEAST_WORK = 48, 2**19
