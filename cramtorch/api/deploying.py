@@ -19,7 +19,6 @@ from cramtorch.errors import CramError, StoreError, suggest
 from cramtorch.estimators.registry import Target, recent_policies
 from cramtorch.evaluation import run_metadata
 from cramtorch.evaluation.from_store import architecture
-from cramtorch.evaluation.rows import usable_rows
 from cramtorch.evaluation.settings import EvaluationSettings, resolve_device
 from cramtorch.policies.functions import as_module
 from cramtorch.policies.mixture import MixturePolicy
@@ -140,7 +139,7 @@ def _target(store: Store, which: Any, mixture_share: float | None, missing_rewar
         return {step: 1.0}
     if not isinstance(which, str) or which not in ("final", "mixture"):
         raise CramError(f"which: {which!r} is not known.{suggest(str(which), ['final', 'mixture'])} Or give a step.")
-    sizes = usable_rows(store, settings.missing_rewards).batches.sizes
+    sizes = _evaluated_sizes(store, settings.missing_rewards)
     if which == "final":
         return {int(max(saved[saved < len(sizes)], default=saved[0])): 1.0}
     target = recent_policies(sizes, settings.mixture_share)
@@ -152,6 +151,27 @@ def _target(store: Store, which: Any, mixture_share: float | None, missing_rewar
             "Take which='final', or record those steps with checkpoint_every=1."
         )
     return target
+
+
+def _evaluated_sizes(store: Store, missing_rewards: str) -> np.ndarray:
+    """The rows of each step that `evaluate` uses."""
+    if store.n_steps < 2:
+        raise StoreError(
+            f"{store.folder}: holds {store.n_steps} finished steps, but cram needs 2 or more: a policy is judged on "
+            "later batches. Record more steps."
+        )
+    missing_rows = np.flatnonzero(store.rewards.isnan().numpy())
+    n_missing = np.diff(missing_rows.searchsorted(store.starts))
+    if not len(missing_rows):
+        return store.sizes
+    first_step = int(n_missing.nonzero()[0][0])
+    sizes = np.trim_zeros(store.sizes - n_missing, "b") if missing_rewards == "drop" else store.sizes[:first_step]
+    if len(sizes) < 2:
+        raise CramError(
+            f"rewards: {len(missing_rows):,} rewards have not arrived, the first of them in step {first_step + 1}, "
+            "which leaves fewer than 2 steps. Give them to Recorder.observe, or name a step with which=."
+        )
+    return sizes
 
 
 def _changes(store: Store, steps: Sequence[int]) -> Iterator[dict[str, Tensor]]:
@@ -177,19 +197,19 @@ def _sibling(module: nn.Module, changed: dict[str, Tensor]) -> nn.Module:
 @torch.no_grad()
 def _check_reproduces(store: Store, module: nn.Module, step: int, device: torch.device) -> None:
     """A module of the right shapes may still be another policy, as with a temperature that is not in a buffer."""
-    batches = store.batches
-    assert batches is not None
-    start = int(batches.sizes[:step].sum())
-    if batches.chosen_only is not None and batches.chosen_only[start]:
+    if store.chosen_only_steps[step]:
         return  # An imported model that never acted has nothing to reproduce.
-    wanted = slice(start, start + min(int(batches.sizes[step]), _CHECKED_ROWS))
-    for rows, contexts, n_arms in batches.contexts.pieces(wanted):
-        mask = batches.available[rows, :n_arms].to(device) if batches.available is not None else None
+    start = int(store.starts[step])
+    wanted = slice(start, start + min(int(store.sizes[step]), _CHECKED_ROWS))
+    available, logged = store.table("available", wanted), store.table("probabilities", wanted)
+    assert logged is not None
+    for rows, contexts, n_arms in store.contexts(wanted).pieces():
+        mask = available[rows, :n_arms].to(device) if available is not None else None
         autocast = store.autocasts[step]
         with policy_calls.autocasting(device, autocast):
-            output = policy_calls.call(module, trees.to_device(contexts, device), mask if batches.is_masked else None)
+            output = policy_calls.call(module, trees.to_device(contexts, device), mask if store.is_masked else None)
         policy_calls.check_output("policy", output, rows.stop - rows.start, n_arms)
-        gaps = policy_calls.restrict(output.float(), mask).cpu() - batches.probabilities[rows, :n_arms]
+        gaps = policy_calls.restrict(output.float(), mask).cpu() - logged[rows, :n_arms]
         # Rounding may flip a tie on some rows, but not on most.
         if not gaps.abs().amax(-1).median() <= (5e-2 if autocast or output.element_size() == 2 else 6e-3):
             raise CramError(

@@ -23,8 +23,8 @@ from cramtorch.execution.execution import ModuleSource
 from cramtorch.logs.shards import Shards
 from cramtorch.policies.registry import build_policy
 from cramtorch.results import Check, Findings
-from cramtorch.store.columns import first_difference
 from cramtorch.store.reader import Store
+from cramtorch.store.schema import first_difference
 from cramtorch.store.step_file import POLICY
 from cramtorch.structured import trees
 from cramtorch.structured.segments import SegmentedContexts

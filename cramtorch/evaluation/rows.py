@@ -15,7 +15,7 @@ from cramtorch.estimators.reward_model import predict_from_earlier_batches
 from cramtorch.estimators.shares import RowShare
 from cramtorch.logs.shards import Shards
 from cramtorch.results import Check
-from cramtorch.store.columns import Batches
+from cramtorch.store.batches import Batches
 from cramtorch.store.reader import Store
 
 _ONE_PROCESS = Shards()

@@ -21,7 +21,7 @@ from cramtorch.experiments.seeding import keeping_random_state
 from cramtorch.recording.recorder import Recorder
 from cramtorch.reports.result import Result
 from cramtorch.reports.terminal import progress
-from cramtorch.store.columns import Batches
+from cramtorch.store.reader import Store
 from cramtorch.structured import trees
 from cramtorch.validation.settings import read_value
 
@@ -78,7 +78,7 @@ def _learn(
     with Recorder(store, notes={run_metadata.RUN: record}, **saving, **options) as recorder:
         started_with = recorder.writer.manifest.notes.get(run_metadata.RUN, {}).get("config")
         check_same_config(experiment.config, started_with, (*LEARNING_KEYS, "replication"))
-        stored = recorder.writer.earlier.batches if recorder.writer.earlier else None
+        stored = recorder.writer.earlier
         for step, played in enumerate(experiment.play(policy, draws)):
             if stored is not None and step < len(stored.sizes):
                 _replay(played, stored, step, policy if experiment.has_own_learner else None)
@@ -94,16 +94,18 @@ def _learn(
     return policy
 
 
-def _replay(played: PlayedStep, stored: Batches, step: int, learner: nn.Module | None) -> None:
+def _replay(played: PlayedStep, stored: Store, step: int, learner: nn.Module | None) -> None:
     """What the store says was done stands, even where another machine's rounding would have drawn another arm."""
     size, n_arms = played.probabilities.shape
     rows = slice(step * size, (step + 1) * size)
     contexts = played.contexts if learner is None else as_contexts(played.contexts, learner)
-    if not trees.are_equal(contexts, stored.contexts[rows].segments[0].tree):
+    if not trees.are_equal(contexts, stored.contexts(rows).segments[0].tree):
         raise CramError(
             f"resume: the dataset gives other contexts at step {step + 1} than are stored. Has its file changed?"
         )
-    distances = (played.probabilities.cpu() - stored.probabilities[rows, :n_arms]).abs().sum(1)
+    logged = stored.table("probabilities", rows)
+    assert logged is not None
+    distances = (played.probabilities.cpu() - logged[:, :n_arms]).abs().sum(1)
     if learner is not None and (distances > 0.05).sum() > max(1, size / 10):
         raise CramError(
             f"resume: the learner acts otherwise at step {step + 1} than is stored. Its code has changed, or it draws "

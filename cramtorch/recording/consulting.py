@@ -9,7 +9,7 @@ from cramtorch.calling import policy_calls
 from cramtorch.calling.default_device import as_the_caller
 from cramtorch.errors import CramError
 from cramtorch.policies.exploration.wrappers import NetworkPolicy
-from cramtorch.store.columns import Schema
+from cramtorch.store.schema import Schema
 from cramtorch.structured import trees
 from cramtorch.validation import inputs
 

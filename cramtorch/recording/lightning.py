@@ -220,7 +220,7 @@ class RecorderCallback(Callback):
     def _pick_up(self, trainer: Trainer, policy: nn.Module, recorder: Recorder) -> PooledRecorder:
         """Find the model's place in the store: it is restored from a checkpoint of this run, or it ended this run."""
         writer = recorder.writer
-        if not (stored := writer.earlier and writer.earlier.batches):
+        if not (stored := writer.earlier) or not stored.n_steps:
             return PooledRecorder(recorder, None, 0)
         progress = self._restored.get(str(writer.manifest.identity))
         has_last_weights = writer.manifest.notes.get(_LAST_WEIGHTS) == loaders.digest(policy.state_dict())

@@ -14,7 +14,7 @@ from cramtorch.calling import policy_calls
 from cramtorch.errors import CramError
 from cramtorch.estimators.confidence_sequence import AsymptoticSequence, LiftSequence, ValueSequence
 from cramtorch.results import Estimate
-from cramtorch.store.columns import Batches
+from cramtorch.store.reader import Store
 from cramtorch.store.step_file import raw_bytes
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
@@ -132,23 +132,23 @@ class LiveEstimate:
                 self._lift.add(ready, *self._draws.pop(self.n_counted))
             yield self.n_counted
 
-    def replay(self, batches: Batches) -> None:
+    def replay(self, store: Store) -> None:
         """Go through a resumed store as its recorder did, one step at a time, which gives the very same numbers."""
-        if self.baseline and batches.chosen_only is not None:
+        if self.baseline and store.chosen_only_steps.any():
             raise CramError(
                 "baseline: a live lift needs every arm's probability, but some steps of this store have only the "
                 "chosen arm's. Leave the baseline out, or start a new store."
             )
-        stops = batches.sizes.cumsum().tolist()
-        for step, rows in enumerate(map(slice, [0, *stops], stops), start=1):
-            rewards = batches.rewards[rows].numpy().copy()
+        for step in range(1, store.n_steps + 1):
+            rows = store.step_rows(step - 1)
+            rewards = store.rewards[rows].numpy().copy()
             self.check_rewards(rewards, step)
             if self.baseline:
-                contexts, n_arms = batches.contexts[rows].segments[0]
-                batch = {"contexts": contexts, "actions": batches.actions[rows]}
-                batch["probabilities"] = batches.probabilities[rows, :n_arms]
-                if batches.is_masked and batches.available is not None:
-                    batch["available"] = batches.available[rows, :n_arms]
+                contexts, n_arms = store.contexts(rows).segments[0]
+                batch = {"contexts": contexts, "actions": store.actions[rows]}
+                for name in ("probabilities", "available") if store.is_masked else ("probabilities",):
+                    if (table := store.table(name, rows)) is not None:
+                        batch[name] = table[:, :n_arms]
                 self.add_step(step, self.consult_baseline(batch))
             if not np.isnan(rewards).any():
                 list(self.complete(step, rewards))

@@ -87,8 +87,8 @@ class Recorder:
         self._first_step = self.step
         # The rewards so far of each step that still waits for some.
         self._waiting: dict[int, np.ndarray] = {}
-        if self.writer.earlier and (batches := self.writer.earlier.batches):
-            steps = enumerate(np.split(batches.rewards.numpy(), batches.sizes.cumsum()[:-1]), start=1)
+        if earlier := self.writer.earlier:
+            steps = enumerate(np.split(earlier.rewards.numpy(), earlier.starts[1:-1]), start=1)
             self._waiting = {step: rewards.copy() for step, rewards in steps if np.isnan(rewards).any()}
         if self._live:
             try:
@@ -239,8 +239,8 @@ class Recorder:
                 "baseline: its weights are not those that this store was recorded with, and one that has learned from "
                 "the store's rows would bias the lift. Give the same baseline, or start a new store."
             )
-        if self.writer.earlier and self.writer.earlier.batches:
-            live.replay(self.writer.earlier.batches)
+        if self.writer.earlier:
+            live.replay(self.writer.earlier)
         if fingerprint:
             self.writer.add_notes(**{_BASELINE_NOTE: fingerprint})
 

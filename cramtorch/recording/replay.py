@@ -9,10 +9,12 @@ from torch import Tensor
 
 from cramtorch.calling.default_device import on_host
 from cramtorch.errors import CramError
-from cramtorch.store.columns import Batches
+from cramtorch.store.reader import Store
 from cramtorch.structured import trees
 from cramtorch.structured.flattening import flatten
 from cramtorch.structured.trees import Tree
+
+_CONTEXT_BYTES_AT_ONCE = 2**24
 
 
 class StoredStep(NamedTuple):
@@ -37,10 +39,11 @@ class Resumption:
     """
 
     @on_host()
-    def __init__(self, stored: Batches, position: int, is_strict: bool) -> None:
+    def __init__(self, stored: Store, position: int, is_strict: bool) -> None:
         self._stored, self._next, self._is_strict = stored, position, is_strict
-        self._starts = [0, *stored.sizes.cumsum().tolist()]
-        hashes = np.concatenate([row_hashes(tree) for _, tree, _ in stored.contexts.pieces()])
+        stride = max(1, _CONTEXT_BYTES_AT_ONCE // max(1, stored.context_bytes))
+        chunks = (stored.contexts(slice(start, start + stride)) for start in range(0, len(stored.actions), stride))
+        hashes = np.concatenate([row_hashes(segment.tree) for chunk in chunks for segment in chunk.segments])
         self._known: set[int] | None = set(hashes.tolist())
         # Independent draws from a finite population repeat too. With c repeats among n stored rows, a new one is a
         # repeat with a chance near 2c / n; this is a generous bound on it.
@@ -50,8 +53,8 @@ class Resumption:
     def find(self, contexts: Tree) -> StoredStep | None:
         """The step with these contexts, among those that the model has yet to learn from. One miss ends the search."""
         while self._next < len(self._stored.sizes):
-            rows, self._next = slice(self._starts[self._next], self._starts[self._next + 1]), self._next + 1
-            if trees.are_equal(self._stored.contexts[rows].segments[0].tree, contexts):
+            rows, self._next = self._stored.step_rows(self._next), self._next + 1
+            if trees.are_equal(self._stored.contexts(rows).segments[0].tree, contexts):
                 rewards = self._stored.rewards[rows].clone()
                 has_all = not torch.isnan(rewards).any()
                 return StoredStep(self._next, self._stored.actions[rows].clone(), rewards if has_all else None)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.errors import StoreError
-from cramtorch.store.columns import Signature
+from cramtorch.store.schema import Signature
 from cramtorch.store.step_file import PATCH_ROWS, PATCH_VALUES, PATCHES, POLICY, WHOLES, Header, to_tensor
 
 # From a step and one of its sections to verified bytes that hold it, and where in the file they start.

@@ -8,8 +8,12 @@ lock                       held by the writer
 
 import json
 import os
+import re
 import stat
-from base64 import b64decode, b64encode
+from base64 import b64encode
+from binascii import a2b_base64
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, get_type_hints
@@ -25,6 +29,8 @@ MANIFEST, STEPS, JOURNAL, LOCK, PARTIAL = "store.json", "steps", "rewards.jsonl"
 
 # Links are never followed, and a pipe in a file's place does not block.
 SAFE_FLAGS = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
+_JOURNAL_BLOCK = 2**20
+_JOURNAL_LINE = re.compile(rb'\[ *"(\w{16})" *,( *(\d{1,12}) *, *(?:null|"([^"]*)") *, *"([^"]*)" *\])')
 
 
 def step_name(step: int) -> str:
@@ -32,13 +38,19 @@ def step_name(step: int) -> str:
     return f"{STEPS}/{step:06d}.safetensors"
 
 
-def read_file(folder: Path, name: str) -> bytes:
-    """A regular file of the store. FileNotFoundError is left to the caller, who knows what is missing."""
-    return read_part(folder, name, 0, None)[0]
+class FileVersion(NamedTuple):
+    """What changes whenever a file is written to or replaced."""
+
+    size: int
+    inode: int
+    changed_at: int
 
 
-def read_part(folder: Path, name: str, start: int, stop: int | None) -> tuple[bytes, int]:
-    """As much of that range as the file has, and its size."""
+def read_part(folder: Path, name: str, start: int, stop: int | None) -> tuple[bytes, FileVersion]:
+    """As much of that range as a regular file of the store has.
+
+    FileNotFoundError is left to the caller, who knows what is missing.
+    """
     try:
         descriptor = os.open(f"{folder}/{name}", os.O_RDONLY | SAFE_FLAGS)
         try:
@@ -51,7 +63,7 @@ def read_part(folder: Path, name: str, start: int, stop: int | None) -> tuple[by
             data = os.read(descriptor, length)
             while len(data) < length and (more := os.read(descriptor, length - len(data))):
                 data += more
-            return data, status.st_size
+            return data, FileVersion(status.st_size, status.st_ino, max(status.st_mtime_ns, status.st_ctime_ns))
         finally:
             os.close(descriptor)
     except FileNotFoundError:
@@ -101,7 +113,7 @@ class Manifest:
         if not folder.is_dir():
             raise StoreError(f"{folder}: there is no such folder. Give the folder that a Recorder or a run wrote.")
         try:
-            content = json.loads(read_file(folder, MANIFEST))
+            content = json.loads(read_part(folder, MANIFEST, 0, None)[0])
             version = content["format_version"]
         except FileNotFoundError:
             hint = f" Did you mean {folder / 'store'}?" if (folder / "store" / MANIFEST).exists() else ""
@@ -143,45 +155,55 @@ class Delivery(NamedTuple):
         return b'["%b",%b\n' % (xxhash.xxh3_64_hexdigest(rest, seed).encode(), rest)
 
     @classmethod
-    def decode(cls, line: bytes, seed: int) -> "Delivery":
+    def decode(cls, line: bytes | bytearray, seed: int) -> "Delivery":
         """Raises ValueError if it is damaged. A line of format 1 is an object, with its numbers written out."""
         try:
-            content = json.loads(line)
-            if isinstance(content, dict):
-                is_intact = content.pop("checksum") == digest(content, seed)
-                step, rows, rewards = cls(**content)
-                rows, rewards = np.array(rows, np.uint32), np.array(rewards, np.float64)
+            if found := _JOURNAL_LINE.fullmatch(line):
+                # Views, since one line may hold millions of rewards.
+                view = memoryview(line)
+                checksum, rest, step, rows, rewards = [view[start:stop] for start, stop in found.regs[1:]]
+                is_intact = checksum == xxhash.xxh3_64_hexdigest(rest, seed).encode()
+                places = None if found.start(4) < 0 else np.frombuffer(a2b_base64(rows), "<u4")
+                delivery = cls(int(step), places, np.frombuffer(a2b_base64(rewards), "<f8"))
             else:
-                checksum, step, rows, rewards = content
-                is_intact = checksum == xxhash.xxh3_64_hexdigest(line.partition(b",")[2], seed)
-                rows = None if rows is None else np.frombuffer(b64decode(rows), "<u4")
-                rewards = np.frombuffer(b64decode(rewards), "<f8")
+                content = dict(json.loads(line))
+                is_intact = content.pop("checksum") == digest(content, seed)
+                given = cls(**content)
+                delivery = cls(given.step, np.array(given.rows, np.uint32), np.array(given.rewards, np.float64))
         except (TypeError, KeyError, OverflowError, RecursionError) as error:
             raise ValueError(error) from None
-        is_intact &= type(step) is int and step >= 1 and rewards.ndim == 1 and bool(np.isfinite(rewards).all())
-        if not is_intact or (rows is not None and rows.shape != rewards.shape):
+        is_intact &= type(delivery.step) is int and delivery.step >= 1 and delivery.rewards.ndim == 1
+        is_intact &= delivery.rows is None or delivery.rows.shape == delivery.rewards.shape
+        if not (is_intact and np.isfinite(delivery.rewards).all()):
             raise ValueError("it is damaged")
-        return cls(step, rows, rewards)
+        return delivery
 
 
-def read_journal(folder: Path, manifest: Manifest) -> tuple[list[Delivery], int]:
-    """The deliveries, and the bytes that they take. A last line without its newline was never finished."""
-    try:
-        data = read_file(folder, JOURNAL)
-    except FileNotFoundError:
-        data = b""
-    *lines, unfinished = data.split(b"\n")
-    deliveries = []
-    for number, line in enumerate(lines):
+def read_journal(folder: Path, manifest: Manifest) -> Iterator[tuple[Delivery, int]]:
+    """Each delivery, and the bytes of its line."""
+    n_lines = 0
+    for n_lines, line in enumerate(_journal_lines(folder), start=1):
         try:
-            deliveries.append(Delivery.decode(line, manifest.identity + number))
+            yield Delivery.decode(line, manifest.identity + n_lines - 1), len(line) + 1
         except ValueError:
             raise StoreError(
-                f"{folder}: line {number + 1} of {JOURNAL} is damaged or was altered. Restore it from a copy."
+                f"{folder}: line {n_lines} of {JOURNAL} is damaged or was altered. Restore it from a copy."
             ) from None
-    if len(deliveries) < manifest.n_reward_entries:
+    if n_lines < manifest.n_reward_entries:
         raise StoreError(
-            f"{folder}: {JOURNAL} was cut short: it has {len(deliveries)} of its {manifest.n_reward_entries} lines. "
+            f"{folder}: {JOURNAL} was cut short: it has {n_lines} of its {manifest.n_reward_entries} lines. "
             "Restore it from a copy."
         )
-    return deliveries, len(data) - len(unfinished)
+
+
+def _journal_lines(folder: Path) -> Iterator[bytearray]:
+    """A last line without its newline was never finished."""
+    line, position = bytearray(), 0
+    with suppress(FileNotFoundError):
+        while block := read_part(folder, JOURNAL, position, position + _JOURNAL_BLOCK)[0]:
+            position, start = position + len(block), 0
+            while (end := block.find(b"\n", start)) >= 0:
+                line += block[start:end]
+                yield line
+                line, start = bytearray(), end + 1
+            line += block[start:]

@@ -1,38 +1,64 @@
-"""Reading a store. Each byte is verified before its use; no code from the store runs, and nothing outside is read."""
+"""Reading a store: a few numbers of each row are held, and the rest is read by ranges of rows.
 
+No code from the store runs, and nothing outside it is read.
+"""
+
+import math
 import os
 import re
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from cramtorch.errors import CramError, StoreError
-from cramtorch.store import step_file
-from cramtorch.store.columns import Batches, Joiner, Schema, Signature, StepColumns
+from cramtorch.store.batches import Batches
+from cramtorch.store.columns import Columns
 from cramtorch.store.history import History
-from cramtorch.store.layout import JOURNAL, STEPS, Delivery, Manifest, read_journal, read_part, step_name
-from cramtorch.store.step_file import POLICY, ROWS, Header
+from cramtorch.store.layout import JOURNAL, STEPS, Manifest, read_journal, step_name
+from cramtorch.store.schema import Schema, Signature, StepColumns
+from cramtorch.store.step_file import POLICY, Header
+from cramtorch.store.steps import StepReader
+from cramtorch.structured import trees
+from cramtorch.structured.flattening import flatten, varying_dimensions
+from cramtorch.structured.segments import Segment, SegmentedContexts
+from cramtorch.validation import inputs
 
 DEFAULT_MEMORY = 2**30
-# Reading this much of a file costs no more than opening it.
-_FIRST_BYTES = 2**15
-_MISMATCH = "is truncated, was altered, or belongs elsewhere: its checksum does not match"
+_ENTRIES_AT_ONCE = 2**19
 
 
 class Store:
     """The finished steps of a store, as they were when it was opened; a writer may go on meanwhile.
 
+    Steps are counted from 0. The rows are those of the steps that `rows_of` keeps, also counted from 0.
+
     Args:
-        memory: the bytes that one column may take before it is paged from a temporary file. Step files are kept
-            in memory, to save reading them twice, if together they take under an eighth as much.
-        lazy: read and verify a checkpoint only when it is loaded. Steps of format 1 are always read whole.
-        rows_of: which steps (from 0) to take the rows of. `batches.sizes` and the arms are still those of all steps.
+        memory: in bytes. The columns are held if together they take under a quarter of it, and the checkpoints if
+            they take under an eighth. Otherwise they are read from the step files whenever they are asked for.
+        lazy: read and verify a checkpoint only when it is loaded. Steps of format 1 are always verified whole.
+        rows_of: which steps to keep the rows of.
+        check_size: is given the numbers of rows and arms before memory is taken for the rows, and may refuse them.
 
     Attributes:
-        batches: all rows, or None if there is no step yet.
+        sizes: (steps,) the rows of every step, kept or not.
+        starts: (steps + 1,) where each step's rows begin, and then the number of rows.
+        n_arms: the most arms of any step. In a step with fewer, the others are not available.
+        dtype: the type of the table of probabilities.
+        actions: (rows,) int64.
+        rewards: (rows,) float64, NaN where the reward has not arrived.
+        propensities: (rows,) float64, the logged probability of the chosen arm.
+        chosen_predictions: (rows,) of the chosen arm's reward, or None if the policy has no `predict_rewards`.
+        floor: (kept steps,) float64, or None if the policy has no `floor`.
+        chosen_only_steps: (steps,) bool, the imported steps of which only the propensities are known.
+        recomputed_steps: (steps,) bool, the steps that leave the other arms' numbers to their checkpoint.
+        is_masked: whether any step was given a mask.
+        has_mask: whether any was, or the number of arms varies.
+        context_bytes: of the widest row.
         autocasts: for each step, the name of the type that its policy was called under, or None.
     """
 
@@ -42,27 +68,111 @@ class Store:
         memory: int = DEFAULT_MEMORY,
         lazy: bool = False,
         rows_of: Callable[[int], bool] | None = None,
+        check_size: Callable[[int, int], None] | None = None,
     ) -> None:
         self.folder = Path(path)
-        # In this order, whatever a live writer's manifest or journal names is already there.
+        # In this order, whatever a live writer's manifest names is already there.
         self.manifest = Manifest.read(self.folder)
-        deliveries, self.journal_bytes = read_journal(self.folder, self.manifest)
-        self.n_reward_entries = len(deliveries)
-        self.n_steps = max(self.manifest.n_steps, self._last_step(), *(delivery.step for delivery in deliveries))
+        self.n_steps = max(self.manifest.n_steps, self._last_step())
+        self._files = StepReader(self.folder, self.manifest.identity, memory // 8)
+        self.schema, self.history = Schema(), History(self._files.read_section, self._files.damaged)
+        self._steps = steps = self._read_headers()
+        self.autocasts = [header.facts.autocast for header in self._files.headers]
 
-        self.schema, self.history = Schema(), History(self._section, self._damaged)
-        self._headers: list[Header] = []
-        self._checksums: list[bytes] = []
-        self._kept: dict[int, memoryview] = {}
-        self._reread = lru_cache(maxsize=2)(self._read_section)
-        self.batches = self._scan(memory, lazy, rows_of) if self.n_steps else None
-        self.autocasts = [header.facts.autocast for header in self._headers]
-        if self.batches is not None:
-            self._deliver(self.batches, deliveries, rows_of)
+        is_kept = np.array([rows_of is None or rows_of(step) for step in range(self.n_steps)], bool)
+        self._columns = columns = Columns(self._files, steps, is_kept)
+        self.sizes, self.starts = np.array([step.n_rows for step in steps], np.int64), columns.starts
+        self._arms = np.array([step.n_arms for step in steps], np.int64)
+        self.n_arms = int(self._arms.max(initial=0))
+        self.chosen_only_steps = columns.widths("propensities") > 0
+        self.recomputed_steps = np.zeros(self.n_steps, bool)
+        self.dtype = columns.dtypes.get("propensities") or columns.dtypes.get("probabilities", torch.float32)
+        self.is_masked = "available" in columns.dtypes
+        self.has_mask = self.is_masked or bool((self._arms < self.n_arms).any())
+        field_bytes = (columns.widths(path) * columns.dtypes[path].itemsize for path in self.schema.fields)
+        self.context_bytes = int(np.max(sum(field_bytes), initial=0))
+        if check_size and self.n_steps:
+            check_size(int(self.starts[-1]), self.n_arms)
+
+        columns.hold(columns.dtypes if columns.nbytes <= memory // 4 else ("actions", "rewards", "floor"))
+        for step, keeps_rows in enumerate(is_kept.tolist()):
+            # The first checkpoint alone holds the tensors that never change.
+            n_alike = 1 if self.history.saved[:1] == [step] else self.n_steps
+            self._files.verify(step, columns.fill if keeps_rows else None, lazy, n_alike)
+        self.actions, self.rewards = columns.whole("actions", torch.int64), columns.whole("rewards", torch.float64)
+        self.floor = columns.whole("floor", torch.float64) if "floor" in columns.dtypes else None
+        self.propensities, self.chosen_predictions = self._check_rows()
+        self.n_reward_entries, self.journal_bytes = self._deliver_rewards()
+
+    def step_rows(self, step: int) -> slice:
+        return slice(int(self.starts[step]), int(self.starts[step + 1]))
+
+    def contexts(self, rows: slice) -> SegmentedContexts:
+        """They may be views of the store's memory, and must not be changed."""
+        rows, edges = self._bounded(rows), self._segment_rows
+        segments, start = [], rows.start
+        while start < rows.stop:
+            index = bisect_right(edges, start) - 1
+            stop = min(rows.stop, edges[index + 1])
+            segments.append(self._segment(self._segment_steps[index], slice(start, stop)))
+            start = stop
+        return SegmentedContexts(segments or [self._segment(0, rows)])
+
+    def context_table(self, rows: slice) -> Tensor:
+        """(rows, columns) for our own models and checks. A row is encoded alike in any range, and in any shard."""
+        contexts = self.contexts(rows)
+        if len(self._segment_steps) == 1:
+            return contexts.table()
+        return flatten([segment.tree for segment in contexts.segments], self._varying_dimensions)
+
+    def table(self, name: str, rows: slice) -> Tensor | None:
+        """(rows, arms) "probabilities", "predictions" or "available"; None if the store has none.
+
+        Arms that a step does not have are 0, as are all but the chosen arm in a step that does not keep the table.
+        It may be a view of the store's memory, and must not be changed.
+        """
+        rows, columns = self._bounded(rows), self._columns
+        if name == "available":
+            return self._mask(rows) if self.has_mask else None
+        if (chosen := {"probabilities": self.propensities, "predictions": self.chosen_predictions}[name]) is None:
+            return None
+        dtype = self.dtype if name == "probabilities" else chosen.dtype
+        if name in columns.dtypes:
+            table = columns.padded(name, rows, self.n_arms).to(dtype)
+        else:
+            table = chosen.new_zeros(rows.stop - rows.start, self.n_arms, dtype=dtype)
+        lacking = torch.from_numpy(np.flatnonzero(columns.by_row(columns.widths(name) == 0, rows)))
+        if len(lacking):
+            table[lacking, self.actions[rows][lacking]] = chosen[rows][lacking].to(dtype)
+        return table
+
+    @cached_property
+    def batches(self) -> Batches | None:
+        """All rows at once, which takes memory for rows × arms; None if there is no step yet."""
+        if not self.n_steps:
+            return None
+        rows, edges = slice(0, len(self.actions)), self._segment_rows
+        probabilities = self.table("probabilities", rows)
+        assert probabilities is not None
+        chosen_only = torch.from_numpy(self._columns.by_row(self.chosen_only_steps, rows))
+        return Batches(
+            # Steps that are not kept still give segments, so that every shard knows every shape.
+            contexts=SegmentedContexts(list(map(self._segment, self._segment_steps, map(slice, edges, edges[1:])))),
+            actions=self.actions,
+            rewards=self.rewards,
+            probabilities=probabilities,
+            sizes=self.sizes,
+            predictions=self.table("predictions", rows),
+            available=self.table("available", rows),
+            floor=self.floor,
+            is_masked=self.is_masked,
+            chosen_only=chosen_only if self.chosen_only_steps.any() else None,
+        )
 
     @property
     def is_in_memory(self) -> bool:
-        return all(step in self._kept for step in self.history.saved)
+        """Whether every checkpoint is."""
+        return len(self._files.cached_checkpoints) == len(self.history.saved)
 
     @cached_property
     def saved_steps(self) -> np.ndarray:
@@ -90,7 +200,7 @@ class Store:
         """The named tensors (or all) of π_t for each t: those that differ, stacked, and those that all share."""
         steps = [int(step) for step in policy_steps]
         for step in steps:
-            if not 0 <= step < self.n_steps or not self._headers[step].facts.saved:
+            if not 0 <= step < self.n_steps or not self._files.headers[step].facts.saved:
                 raise CramError(f"{self.folder}: holds no checkpoint of policy step {step}.")
         return self.history.load(steps, list(self.history.state) if names is None else names)
 
@@ -106,90 +216,107 @@ class Store:
             raise StoreError(f"{self.folder}: cannot read {STEPS}: {error.strerror}.") from None
         return max(map(int, re.findall(r"^([0-9]{6,12})\.safetensors$", "\n".join(names), re.MULTILINE)), default=0)
 
-    def _scan(self, memory: int, lazy: bool, rows_of: Callable[[int], bool] | None) -> Batches:
-        joiner, room = Joiner(memory), memory // 8
-        known: dict[bytes, tuple[Header, StepColumns]] = {}
+    def _read_headers(self) -> list[StepColumns]:
+        steps: list[StepColumns] = []
+        admitted: dict[Header, StepColumns] = {}
         for step in range(self.n_steps):
-            data, size = self._read(step, 0, _FIRST_BYTES if lazy else None)
-            if (length := step_file.header_length(data)) > size:
-                raise self._damaged(step, "is truncated or damaged (its header is cut short)")
-            data = self._extend(step, data, length)
-            wants_rows = rows_of is None or rows_of(step)
             try:
-                header, columns = known.get(data[:length]) or known.setdefault(
-                    data[:length], self._admit(data[:length])
-                )
-                if size != header.size:
-                    raise ValueError(f"it has {size} bytes, not {header.size}")
-                rows = header.sections[ROWS] if header.sections else slice(size, size)
-                data = self._extend(step, data, rows.stop if wants_rows else rows.start)
-                self._verify(step, header, view := memoryview(data))
+                if (header := self._files.read_header(step)) not in admitted:
+                    admitted[header] = columns = StepColumns.of(header)
+                    self.schema.check(columns)
+                    self.schema.add(columns)
                 self.history.add(step, header)
             except StoreError:
                 raise
             except ValueError as error:
-                raise self._damaged(step, f"is truncated or damaged ({error})") from None
-            self._headers.append(header)
-            self._checksums.append(header.checksums(data))
-            joiner.add(columns, data if wants_rows else None)
-            # The first checkpoint alone holds the tensors that never change.
-            n_alike = 1 if len(self.history.saved) == 1 else self.n_steps
-            if header.facts.saved and len(data) == size and size * n_alike <= room:
-                self._kept[step] = view
-        try:
-            (batches := joiner.finish()).check()
-        except CramError as error:
-            raise StoreError(f"{self.folder}: {error}") from None
-        return batches
+                raise self._files.damaged(step, f"is truncated or damaged ({error})") from None
+            steps.append(admitted[header])
+        return steps
 
-    def _admit(self, text: bytes) -> tuple[Header, StepColumns]:
-        """Parse a header that no earlier step had, and check that it fits theirs."""
-        header = step_file.parse_header(text)
-        self.schema.check(columns := StepColumns.of(header))
-        self.schema.add(columns)
-        return header, columns
+    def _check_rows(self) -> tuple[Tensor, Tensor | None]:
+        """The chosen arms' propensities and predictions, with the Recorder's checks: other code may write stores."""
+        n_rows, dtypes = len(self.actions), self._columns.dtypes
+        propensities = self.rewards.new_empty(n_rows)
+        predictions = self.rewards.new_empty(n_rows, dtype=dtypes["predictions"]) if "predictions" in dtypes else None
+        has_tables = "probabilities" in dtypes or "predictions" in dtypes
+        stride = max(1, _ENTRIES_AT_ONCE // max(8, self.n_arms * has_tables))
+        for start in range(0, n_rows, stride):
+            rows = slice(start, min(start + stride, n_rows))
+            try:
+                inputs.as_actions(self.actions[rows], rows.stop - start, self.n_arms)
+                if (self.actions[rows].numpy() >= self._columns.by_row(self._arms, rows)).any():
+                    raise CramError("actions: a row holds an arm that its step does not have.")
+                inputs.check_finite("rewards", self.rewards[rows].nan_to_num(0, math.inf, -math.inf))
+                self._read_chosen("probabilities", "propensities", rows, propensities[rows])
+                inputs.check_drawable(propensities[rows], self.actions[rows], start)
+                if predictions is not None:
+                    self._read_chosen("predictions", None, rows, predictions[rows])
+            except StoreError:
+                raise
+            except CramError as error:
+                raise StoreError(f"{self.folder}: {error}") from None
+        return propensities, predictions
 
-    def _deliver(self, batches: Batches, deliveries: list[Delivery], rows_of: Callable[[int], bool] | None) -> None:
-        taken = batches.sizes * [rows_of(step) for step in range(self.n_steps)] if rows_of else batches.sizes
-        column, sizes, starts = batches.rewards.numpy(), batches.sizes.tolist(), (taken.cumsum() - taken).tolist()
-        for step, rows, rewards in deliveries:
+    def _read_chosen(self, name: str, alone: str | None, rows: slice, into: Tensor) -> None:
+        """Check a table, and take the chosen arms' entries from it; or from the column that holds them `alone`."""
+        columns, chosen = self._columns, into.numpy()
+        has_table = columns.by_row(columns.widths(name) > 0, rows)
+        if has_table.any():
+            table = columns.padded(name, rows, self.n_arms)
+            check = inputs.check_probabilities if name == "probabilities" else inputs.check_finite
+            check(name, table if has_table.all() else table[torch.from_numpy(has_table)])
+            into.copy_(table.gather(1, self.actions[rows, None])[:, 0])
+        if alone and not has_table.all():
+            chosen[~has_table] = values = columns.read(alone, rows).numpy()
+            if (row := inputs.first_row(~((values > 0) & (values <= 1)))) is not None:
+                raise CramError(f"propensities: {values[row]} is not a probability above 0.")
+
+    def _deliver_rewards(self) -> tuple[int, int]:
+        """Fill in the journal's rewards. Returns how many lines that took, and their bytes."""
+        column, sizes, starts = self.rewards.numpy(), self.sizes.tolist(), self.starts.tolist()
+        n_lines = n_bytes = 0
+        for (step, rows, rewards), line_bytes in read_journal(self.folder, self.manifest):
+            if step > self.n_steps:
+                if (self.folder / step_name(step)).exists():
+                    break  # A live writer has gone on since the steps were listed.
+                raise self._files.damaged(self.n_steps, "is missing")
             if (len(rewards) - 1 if rows is None else rows.max(initial=0)) >= sizes[step - 1]:
                 raise StoreError(f"{self.folder}: {JOURNAL} names a row that step {step} does not have.")
-            if taken[step - 1]:
+            if starts[step] > starts[step - 1]:
                 column[starts[step - 1] :][slice(len(rewards)) if rows is None else rows] = rewards
+            n_lines, n_bytes = n_lines + 1, n_bytes + line_bytes
+        return n_lines, n_bytes
 
-    def _read(self, step: int, start: int, stop: int | None) -> tuple[bytes, int]:
-        try:
-            return read_part(self.folder, step_name(step + 1), start, stop)
-        except FileNotFoundError:
-            raise self._damaged(step, "is missing") from None
+    def _bounded(self, rows: slice) -> slice:
+        start, stop, _ = rows.indices(len(self.actions))
+        return slice(start, max(start, stop))
 
-    def _extend(self, step: int, data: bytes, length: int) -> bytes:
-        """At least so many of the file's first bytes."""
-        if len(data) < length and len(data := data + self._read(step, len(data), length)[0]) < length:
-            raise self._damaged(step, "is truncated")
-        return data
+    def _mask(self, rows: slice) -> Tensor:
+        """In a step without a mask, all its arms were available."""
+        columns = self._columns
+        if not self.is_masked:
+            return torch.from_numpy(np.arange(self.n_arms) < columns.by_row(self._arms, rows)[:, None])
+        mask = columns.padded("available", rows, self.n_arms)
+        unmasked_arms = columns.by_row(self._arms * (columns.widths("available") == 0), rows)
+        return mask | torch.from_numpy(np.arange(self.n_arms) < unmasked_arms[:, None]) if unmasked_arms.any() else mask
 
-    def _verify(self, step: int, header: Header, data: memoryview) -> None:
-        """The file's start, and each section that `data` holds."""
-        is_intact, checksums = header.is_authentic(data, self.manifest.identity + step + 1), header.checksums(data)
-        for section, span in enumerate(header.sections or ()):
-            is_intact = is_intact and (span.stop > len(data) or step_file.matches(data[span], checksums, section))
-        if not is_intact:
-            raise self._damaged(step, _MISMATCH)
+    @cached_property
+    def _segment_steps(self) -> list[int]:
+        """The first of each run of steps whose contexts have one structure and shape."""
+        steps = self._steps
+        candidates = (at for at in range(1, self.n_steps) if steps[at] is not steps[at - 1])
+        return [0, *(at for at in candidates if steps[at].context_layout != steps[at - 1].context_layout)]
 
-    def _section(self, step: int, section: int) -> tuple[memoryview, int]:
-        return (self._kept[step], 0) if step in self._kept else self._reread(step, section)
+    @cached_property
+    def _segment_rows(self) -> list[int]:
+        return [*self.starts[self._segment_steps].tolist(), len(self.actions)]
 
-    def _read_section(self, step: int, section: int) -> tuple[memoryview, int]:
-        header = self._headers[step]
-        span = header.sections[section] if header.sections else slice(0, header.size)
-        data = memoryview(self._read(step, span.start, span.stop)[0])
-        if not header.sections:
-            self._verify(step, header, data)
-        elif not step_file.matches(data, self._checksums[step], section):
-            raise self._damaged(step, _MISMATCH)
-        return data, span.start
+    @cached_property
+    def _varying_dimensions(self) -> dict[str, list[int]]:
+        return varying_dimensions([self._segment(step, slice(0, 0)).tree for step in self._segment_steps])
 
-    def _damaged(self, step: int, what: str) -> StoreError:
-        return StoreError(f"{self.folder}: step {step + 1} ({step_name(step + 1)}) {what}. Restore it from a copy.")
+    def _segment(self, step: int, rows: slice) -> Segment:
+        """Rows whose contexts are shaped like this step's."""
+        layout, n_rows = self._steps[step], rows.stop - rows.start
+        leaves = (self._columns.read(path, rows).view(n_rows, *shape) for path, shape in layout.row_shapes.items())
+        return Segment(trees.assemble(layout.structure, leaves), layout.n_arms)

@@ -34,6 +34,7 @@ DTYPES = {
 AUTOCAST_TYPES = ("float16", "bfloat16")
 _DTYPE_NAMES = {dtype: name for name, dtype in DTYPES.items()}
 _WORD = 8
+CHECKSUM_BYTES = 4 * _WORD
 
 Bytes = bytes | bytearray | memoryview
 
@@ -79,6 +80,10 @@ class Header:
     def named(self, prefix: str) -> dict[str, Entry]:
         return {name.removeprefix(prefix): entry for name, entry in self.entries.items() if name.startswith(prefix)}
 
+    def span(self, section: int) -> slice:
+        """The bytes that must be read to verify a section; in format 1, the whole file."""
+        return self.sections[section] if self.sections else slice(0, self.size)
+
     def is_authentic(self, data: Bytes, seed: int) -> bool:
         """Of the file's start, up to its first section; in format 1, of all of it.
 
@@ -90,14 +95,10 @@ class Header:
         hasher.update(data[start + _WORD : stop])
         return data[start : start + _WORD] == hasher.digest()
 
-    def checksums(self, data: Bytes) -> bytes:
+    def checksums(self, data: bytes) -> tuple[bytes, ...]:
         """Those of the sections, from the file's start."""
         span = self.entries["checksum"].span
-        return bytes(data[span.start + _WORD : span.stop])
-
-
-def matches(content: Bytes, checksums: bytes, section: int) -> bool:
-    return xxhash.xxh3_64_digest(content) == checksums[section * _WORD : (section + 1) * _WORD]
+        return tuple([data[at : at + _WORD] for at in range(span.start + _WORD, span.stop, _WORD)])
 
 
 def header_length(data: Bytes) -> int:
@@ -150,7 +151,7 @@ def _section_of(name: str) -> int:
 
 def _find_sections(entries: dict[str, Entry], offset: int) -> tuple[slice, ...]:
     spans = [(_section_of(name), entry.span) for name, entry in entries.items() if name != "checksum"]
-    edges = [offset + 4 * _WORD]
+    edges = [offset + CHECKSUM_BYTES]
     for section in (ROWS, PATCHES, WHOLES):
         own = [span for index, span in spans if index == section]
         edges.append(edges[-1] + sum(span.stop - span.start for span in own))

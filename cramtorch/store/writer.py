@@ -16,9 +16,9 @@ from cramtorch.errors import CramError, StoreError
 from cramtorch.store import layout, step_file
 from cramtorch.store.atomic_files import make_folder_durably, sync_folder
 from cramtorch.store.changes import Changes, Remembered, find_changes, remember
-from cramtorch.store.columns import Schema, Signature, StepColumns, context_columns, first_difference
 from cramtorch.store.layout import Delivery, Manifest
 from cramtorch.store.reader import Store
+from cramtorch.store.schema import Schema, Signature, StepColumns, context_columns, first_difference
 from cramtorch.store.step_file import Header, StepFacts
 from cramtorch.structured import trees
 

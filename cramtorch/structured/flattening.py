@@ -22,17 +22,25 @@ _MASK = "attention_mask"
 _ODD = 0x2545F4914F6CDD1D
 
 
-def flatten(batches: Sequence[Tree]) -> Tensor:
+def varying_dimensions(batches: Sequence[Tree]) -> dict[str, list[int]]:
+    """For each field, the dimensions after the rows whose length differs between the batches."""
+    fields = [trees.leaves(batch) for batch in batches]
+    return {
+        name: [dim for dim in range(1, leaf.ndim) if len({each[name].shape[dim] for each in fields}) > 1]
+        for name, leaf in fields[0].items()
+    }
+
+
+def flatten(batches: Sequence[Tree], varying: dict[str, list[int]] | None = None) -> Tensor:
     """(rows, columns) on the CPU, from trees with the same fields.
 
     Measurements keep their values, averaged over any dimension whose length varies. IDs and tokens become sums of
     random codes, in whole numbers. The last column is a hash, which tells apart the rows that the others do not.
+
+    Args:
+        varying: the `varying_dimensions` of the whole log, if these batches are only a part of it.
     """
-    fields = [trees.leaves(batch) for batch in batches]
-    varying = {
-        name: [dim for dim in range(1, leaf.ndim) if len({each[name].shape[dim] for each in fields}) > 1]
-        for name, leaf in fields[0].items()
-    }
+    fields, varying = [trees.leaves(batch) for batch in batches], varying or varying_dimensions(batches)
     dtype = torch.float64 if any(leaf.dtype == torch.float64 for leaf in fields[0].values()) else torch.float32
     codes = torch.from_numpy(np.random.default_rng(0).integers(-100, 101, (_CODES + 1, _CODE_WIDTH))).double()
     codes[_CODES] = 0

@@ -130,8 +130,14 @@ def check_probabilities(name: str, probabilities: Tensor) -> None:
 
 
 def check_drawable(probabilities: Tensor, actions: Tensor, offset: int = 0) -> None:
-    """Each action had a positive probability in (rows, arms); `offset` is the number of the first row."""
-    propensities = _on_host(probabilities)[np.arange(len(actions)), actions.numpy()]
+    """Each action had a positive probability.
+
+    Args:
+        probabilities: (rows, arms), or (rows,) of the chosen arms alone.
+        offset: the number of the first row.
+    """
+    table = _on_host(probabilities)
+    propensities = table if table.ndim == 1 else table[np.arange(len(actions)), actions.numpy()]
     if (row := first_row(propensities <= 0)) is not None:
         raise CramError(
             f"actions: row {row + offset} holds arm {int(actions[row])}, to which the policy that acted gives "

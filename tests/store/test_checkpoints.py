@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cramtorch import CramError, Draws, Recorder, StoreError, build_policy
-from cramtorch.store import reader, step_file
+from cramtorch.store import layout, step_file
 from cramtorch.store.layout import Delivery, step_name
 from cramtorch.store.reader import Store
 from cramtorch.store.writer import StoreWriter
@@ -66,12 +66,12 @@ def test_every_checkpoint_comes_back_bit_for_bit_in_any_order(moves, kind, data)
         writer.close()
         store = Store(folder, data.draw(st.sampled_from([2**10, 2**30])), lazy=data.draw(st.booleans()))
         assert store.saved_steps.tolist() == list(saved)
-        for steps in [
+        for wanted in [
             list(saved),
             *data.draw(st.lists(st.lists(st.sampled_from(list(saved)), min_size=1), max_size=3)),
         ]:
-            stacked, shared = store.checkpoints(steps)
-            for place, step in enumerate(steps):
+            stacked, shared = store.checkpoints(wanted)
+            for place, step in enumerate(wanted):
                 found = shared | {name: tensor[place] for name, tensor in stacked.items()}
                 assert {name: bits(tensor) for name, tensor in found.items()} == saved[step]
 
@@ -138,8 +138,8 @@ def test_a_lazy_reader_reads_only_the_checkpoints_and_rows_that_are_asked_for(tm
         writer.add_step({"weight": torch.full((250_000,), float(step))}, BATCH)
         writer.add_rewards(Delivery(step + 1, [1], [10.0 + step]))
     writer.close()
-    read, read_part = [], reader.read_part
-    monkeypatch.setattr(reader, "read_part", lambda *where: read.append(read_part(*where)) or read[-1])
+    read, read_part = [], layout.read_part
+    monkeypatch.setattr("cramtorch.store.steps.read_part", lambda *where: read.append(read_part(*where)) or read[-1])
     store = Store(tmp_path, lazy=True, rows_of=lambda step: step % 2 == 1)
     assert store.batches.rewards.tolist() == [0.5, 11, 0.5, 13] and store.batches.sizes.tolist() == [2] * 4
     assert store.checkpoints([2])[1]["weight"].unique().tolist() == [2]

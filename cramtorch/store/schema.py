@@ -1,0 +1,123 @@
+"""The columns that a step may have, and what all steps of a store must have in common."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cramtorch.errors import CramError
+from cramtorch.store.step_file import Entry, Header
+from cramtorch.structured import trees
+from cramtorch.structured.trees import Tree
+
+_REALS = (torch.float32, torch.float64)
+# The types of each column, and how many of the dimensions (rows, arms) it has.
+_COLUMNS = {
+    "actions": ((torch.int64,), 1),
+    "rewards": ((torch.float64,), 1),
+    "propensities": ((torch.float64,), 1),
+    "probabilities": (_REALS, 2),
+    "predictions": (_REALS, 2),
+    "available": ((torch.bool,), 2),
+    "floor": ((torch.float64,), 0),
+}
+_OCCASIONAL = {"available", "propensities", "probabilities"}
+
+Signature = dict[str, tuple[torch.dtype, tuple[int, ...]]]
+
+
+def first_difference(first: Signature, second: Signature) -> list[str]:
+    """The name of a tensor that differs, and what each side has of it; empty if they are the same."""
+    name = next((name for name in first | second if first.get(name) != second.get(name)), None)
+    kinds = ("{} of shape {}".format(*side[name]) if name in side else "absent" for side in (first, second))
+    return [] if name is None else [name, *kinds]
+
+
+def context_columns(tree: Tree) -> dict[str, Tensor]:
+    """A batch's contexts under the names that they have in its file."""
+    if isinstance(tree, Tensor):
+        return {"contexts": tree}
+    return {f"contexts/{place}": leaf for place, leaf in enumerate(trees.leaves(tree).values())}
+
+
+class StepColumns(NamedTuple):
+    """The columns of one step.
+
+    Attributes:
+        fields: each tensor of its contexts, under its path in the tree.
+        entries: those, and the other columns.
+    """
+
+    fields: dict[str, Entry]
+    entries: dict[str, Entry]
+    structure: Any
+    n_rows: int
+    n_arms: int
+
+    @classmethod
+    def of(cls, header: Header) -> "StepColumns":
+        """Raises ValueError if they do not fit together."""
+        others = {name: header.entries[name] for name in _COLUMNS if name in header.entries}
+        if not {"actions", "rewards"} <= others.keys() or ("probabilities" in others) == ("propensities" in others):
+            raise ValueError("a column is missing")
+        n_rows, n_arms = math.prod(others["actions"].shape), header.facts.n_arms
+        for name, (dtype, shape, _) in others.items():
+            dtypes, n_dimensions = _COLUMNS[name]
+            if shape != ((n_rows, n_arms)[:n_dimensions] or (1,)) or dtype not in dtypes or min(n_rows, n_arms) < 1:
+                raise ValueError(f"its {name} have the wrong shape or type")
+        found = header.named("contexts")
+        stored = [found.get(name) for name in ([""] if "" in found else map("/{}".format, range(len(found))))]
+        paths = trees.leaves(trees.assemble(header.facts.contexts, iter([torch.empty(0)] * len(stored))))
+        fields = {path: entry for path, entry in zip(paths, stored, strict=False) if entry}
+        if not fields or len(fields) != len(stored) or any(entry.shape[:1] != (n_rows,) for entry in fields.values()):
+            raise ValueError("its contexts have the wrong shape")
+        return cls(fields, fields | others, header.facts.contexts, n_rows, n_arms)
+
+    @property
+    def row_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {path: entry.shape[1:] for path, entry in self.fields.items()}
+
+    @property
+    def context_layout(self) -> tuple[Any, ...]:
+        """What must be equal for the rows of two steps to be given to a policy together."""
+        return self.structure, self.row_shapes, self.n_arms
+
+
+class Schema:
+    """What all steps share: their columns' types and numbers of dimensions, and the arms that go with each shape."""
+
+    def __init__(self) -> None:
+        self._kinds: dict[str, str] = {}
+        self._n_arms: dict[frozenset[tuple[str, tuple[int, ...]]], int] = {}
+
+    @property
+    def fields(self) -> list[str]:
+        """The paths of the contexts' tensors; none before the first step."""
+        return [name for name in self._kinds if name.startswith(trees.ROOT)]
+
+    def n_arms(self, contexts: Tree) -> int | None:
+        """That of the earlier steps whose contexts had these shapes, if any had."""
+        return self._n_arms.get(frozenset((path, leaf.shape[1:]) for path, leaf in trees.leaves(contexts).items()))
+
+    def check(self, columns: StepColumns) -> None:
+        now, before = self._describe(columns), self._kinds
+        for name in now | before if before else ():
+            is_excused = name in _OCCASIONAL and not (name in now and name in before)
+            if now.get(name) != before.get(name) and not is_excused:
+                raise CramError(
+                    f"{name}: is now {now.get(name, 'absent')}, but was {before.get(name, 'absent')}. "
+                    "Every batch must have the same columns."
+                )
+        if (n_arms := self._n_arms.get(frozenset(columns.row_shapes.items()), columns.n_arms)) != columns.n_arms:
+            raise CramError(
+                f"contexts: these have {columns.n_arms} arms, but earlier ones of their shape had {n_arms}."
+            )
+
+    def add(self, columns: StepColumns) -> None:
+        self._kinds |= self._describe(columns)
+        self._n_arms[frozenset(columns.row_shapes.items())] = columns.n_arms
+
+    @staticmethod
+    def _describe(columns: StepColumns) -> dict[str, str]:
+        return {name: f"{entry.dtype} with {len(entry.shape)} dimensions" for name, entry in columns.entries.items()}
