@@ -136,6 +136,30 @@ def test_a_mistake_is_named(recorded, arguments, message):
         load_policy(recorded[0], *arguments)
 
 
+@pytest.mark.parametrize("wrong_step", [3, 6])
+def test_every_member_of_a_mixture_is_checked(tmp_path, wrong_step):
+    policy = Mine().eval()
+    with cramtorch.Recorder(tmp_path, round_trip=False) as recorder:
+        for step, size in enumerate([200] * 3 + [5, 200, 200, 5]):
+            policy.sharpness = 9.0 if step == wrong_step else 1.0
+            recorder.observe(recorder.act(policy, torch.randn(size, 4)))
+    load_policy(tmp_path, Mine(), 5)
+    with pytest.raises(CramError, match=f"policy step {wrong_step}, .* on 5 of 5 rows"):
+        load_policy(tmp_path, Mine(), "mixture", mixture_share=0.6)
+
+
+def test_a_module_that_is_wrong_on_a_few_rows_in_a_hundred_is_refused_as_by_evaluate(tmp_path):
+    def policy(threshold):
+        return cramtorch.EpsilonGreedy(nn.Threshold(threshold, 9.0))
+
+    with cramtorch.Recorder(tmp_path) as recorder:
+        for step in range(20):
+            recorder.observe(recorder.act(policy(-9.0), torch.tensor([[1.0, 0.0]] * 9 + [[1.0, -(step % 2)]])))
+    for function in (cramtorch.evaluate, load_policy):
+        with pytest.raises(CramError, match=r"10 of (190|200)"):
+            function(tmp_path, policy(-0.5))
+
+
 def test_an_export_never_lands_in_the_store(recorded):
     with pytest.raises(CramError, match="inside the store"):
         cramtorch.export_policy(recorded[0], recorded[0] / "steps" / "000001.safetensors")

@@ -1,9 +1,11 @@
 """The policy that an estimate is about, taken out of a store: as a module, or as a safetensors file."""
 
-import copy
 import json
+import math
 import os
+import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
@@ -13,22 +15,28 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from cramtorch.calling import policy_calls
+from cramtorch.calling import policy_calls, rounding
+from cramtorch.calling.copying import copy_module
 from cramtorch.calling.default_device import on_host
+from cramtorch.calling.operations import OperationWatcher, storage_key, tensors_in
 from cramtorch.errors import CramError, StoreError, suggest
 from cramtorch.estimators.registry import Target, recent_policies
 from cramtorch.evaluation import run_metadata
-from cramtorch.evaluation.from_store import architecture
+from cramtorch.evaluation.architecture import architecture, run_on_rows
 from cramtorch.evaluation.settings import EvaluationSettings, resolve_device
 from cramtorch.policies.functions import as_module
 from cramtorch.policies.mixture import MixturePolicy
 from cramtorch.reports.files import write_output
 from cramtorch.store.reader import Store
-from cramtorch.structured import trees
 from cramtorch.validation.settings import known_keywords
 
 Which = Literal["final", "mixture"] | int
-_CHECKED_ROWS = 64
+# A policy that is loaded is checked on its own step's rows. Other checkpoints add rows, since a small batch may not
+# show a wrong module that changes the arm on a few rows in a hundred.
+_MOST_OWN_ROWS, _OTHER_ROWS, _MOST_OTHER_STEPS, _MOST_OTHER_BYTES = 4096, 2048, 512, 2**30
+_ROWS_AT_ONCE = 256
+# Rows are read once at most, so there is no use in holding them.
+_MEMORY = 2**26
 
 
 @known_keywords()
@@ -59,19 +67,25 @@ def load_policy(
     >>> cramtorch.load_policy("store", policy, "mixture").policy_steps
     [6, 7, 8, 9]
     """
-    opened, policy = Store(store, lazy=True), as_module(policy)
+    opened, policy = Store(store, _MEMORY, lazy=True), as_module(policy)
     target = _target(opened, which, mixture_share, missing_rewards)
     if device is None:
         state = [*policy.parameters(), *policy.buffers()] if isinstance(policy, nn.Module) else []
         place = state[0].device if state else torch.device("cpu")
     else:
         place = resolve_device(device)
-    with torch.random.fork_rng([place] if place.type == "cuda" else []):
+    with torch.random.fork_rng([place] if place.type == "cuda" else []), policy_calls.uncompiled():
+        module = architecture(opened, policy, place)
+        distances = _run_other_checkpoints(opened, module, target, place)
         members: list[nn.Module] = []
-        for changed in _changes(opened, list(target)):
-            members.append(_sibling(members[-1], changed) if members else architecture(opened, policy, place))
-            members[-1].load_state_dict(changed, strict=False)
-        _check_reproduces(opened, members[-1], max(target), place)
+        for step, changed in zip(target, _changes(opened, list(target)), strict=True):
+            members.append(_sibling(members[-1], changed) if members else module)
+            members[-1].load_state_dict(members[-1].state_dict() | changed)
+            distances[step] = _distances_from_log(opened, members[-1], step, _MOST_OWN_ROWS, place)
+        if policy is not None:
+            _check_independent(opened, members[-1], policy_calls.unwrap(policy), max(target), place)
+    is_half = policy_calls.is_half_precision(module, next(filter(None, opened.autocasts), None))
+    _check_agreement(distances, target, rounding.allowance(is_half))
     return MixturePolicy(members, target).to(place).eval() if which == "mixture" else members[0]
 
 
@@ -96,7 +110,7 @@ def export_policy(
     >>> policy.load_state_dict(safetensors.torch.load_file("policy.safetensors"))
     <All keys matched successfully>
     """
-    opened, path = Store(store, lazy=True), Path(path)
+    opened, path = Store(store, _MEMORY, lazy=True), Path(path)
     if path.is_dir() or path.resolve().is_relative_to(opened.folder.resolve()):
         raise CramError(f"{path}: is a folder, or lies inside the store. Name a file elsewhere.")
     target = _target(opened, which, mixture_share, missing_rewards)
@@ -189,30 +203,69 @@ def _changes(store: Store, steps: Sequence[int]) -> Iterator[dict[str, Tensor]]:
 def _sibling(module: nn.Module, changed: dict[str, Tensor]) -> nn.Module:
     """A copy that shares all parameters and buffers but those in `changed`."""
     state = module.state_dict(keep_vars=True)
-    own = {state[name].untyped_storage().data_ptr() for name in changed}
+    own = {storage_key(state[name]) for name in changed}
     tensors = (*module.parameters(), *module.buffers())
-    return copy.deepcopy(module, {id(each): each for each in tensors if each.untyped_storage().data_ptr() not in own})
+    return copy_module(module, [each for each in tensors if storage_key(each) not in own])
 
 
-@torch.no_grad()
-def _check_reproduces(store: Store, module: nn.Module, step: int, device: torch.device) -> None:
+def _run_other_checkpoints(store: Store, module: nn.Module, target: Target, device: torch.device) -> dict[int, Tensor]:
+    """The distances from the log, by step, of checkpoints that are spread over the run and are not in `target`."""
+    others = np.setdiff1d(store.saved_steps[~store.chosen_only_steps[store.saved_steps]], list(target))
+    changing = {name: kind for name, kind in store.history.state.items() if not store.history.is_constant(name)}
+    step_bytes = sum(math.prod(shape) * dtype.itemsize for dtype, shape in changing.values())
+    n_wanted = max(16, math.ceil(_OTHER_ROWS / store.sizes.mean()))
+    count = min(len(others), n_wanted, _MOST_OTHER_STEPS, max(1, _MOST_OTHER_BYTES // max(1, step_bytes)))
+    distances: dict[int, Tensor] = {}
+    for step in others[np.linspace(0, len(others) - 1, count).round().astype(int)].tolist():
+        # Damage to a checkpoint that was not asked for must not keep the one that was from being deployed.
+        with suppress(StoreError):
+            changed = store.checkpoints([step], list(changing) if distances else None)[1]
+            module.load_state_dict(module.state_dict() | changed)
+            distances[step] = _distances_from_log(store, module, step, math.ceil(_OTHER_ROWS / count), device)
+    return distances
+
+
+def _distances_from_log(store: Store, module: nn.Module, step: int, most_rows: int, device: torch.device) -> Tensor:
+    """(rows,) on the first rows of a step. An imported model that never acted has none."""
+    own, distances = store.step_rows(step), [torch.zeros(0)]
+    stop = own.start if store.chosen_only_steps[step] else min(own.stop, own.start + most_rows)
+    for start in range(own.start, stop, _ROWS_AT_ONCE):
+        rows = slice(start, min(start + _ROWS_AT_ONCE, stop))
+        distances.append(store.distances_from_log(run_on_rows(module, store, rows, device), rows).float())
+    return torch.cat(distances)
+
+
+def _check_agreement(distances: dict[int, Tensor], target: Target, allowed: rounding.Allowance) -> None:
     """A module of the right shapes may still be another policy, as with a temperature that is not in a buffer."""
-    if store.chosen_only_steps[step]:
-        return  # An imported model that never acted has nothing to reproduce.
-    start = int(store.starts[step])
-    wanted = slice(start, start + min(int(store.sizes[step]), _CHECKED_ROWS))
-    available, logged = store.table("available", wanted), store.table("probabilities", wanted)
-    assert logged is not None
-    for rows, contexts, n_arms in store.contexts(wanted).pieces():
-        mask = available[rows, :n_arms].to(device) if available is not None else None
-        autocast = store.autocasts[step]
-        with policy_calls.autocasting(device, autocast):
-            output = policy_calls.call(module, trees.to_device(contexts, device), mask if store.is_masked else None)
-        policy_calls.check_output("policy", output, rows.stop - rows.start, n_arms)
-        gaps = policy_calls.restrict(output.float(), mask).cpu() - logged[rows, :n_arms]
-        # Rounding may flip a tie on some rows, but not on most.
-        if not gaps.abs().amax(-1).median() <= (5e-2 if autocast or output.element_size() == 2 else 6e-3):
-            raise CramError(
-                f"policy: with the checkpoint of policy step {step}, it does not give the probabilities that were "
-                "logged. Pass the architecture that was recorded, built with the same arguments."
-            )
+    together = torch.cat(list(distances.values()))
+    doubtful = [step for step in target if allowed.is_exceeded(distances[step])]
+    # One step's rows are few, so chance may flip more than the usual share of them.
+    wrong = [step for step in doubtful if allowed._replace(share=5 * allowed.share).is_exceeded(distances[step])]
+    if not (doubtful or allowed.is_exceeded(together)):
+        return
+    step = (wrong or doubtful or [max(distances, key=lambda step: allowed.count_beyond(distances[step]))])[0]
+    n_own, n_all = allowed.count_beyond(distances[step]), allowed.count_beyond(together)
+    message = (
+        f"policy: with the checkpoint of policy step {step}, it does not give the probabilities that were logged on "
+        f"{n_own:,} of {len(distances[step]):,} rows ({n_all:,} of {len(together):,} in all the steps that were "
+        "checked). Pass the architecture that was recorded, built with the same arguments, and keep whatever changes "
+        "during the run in buffers."
+    )
+    if wrong or allowed.is_exceeded(together):
+        raise CramError(message)
+    warnings.warn(f"cramtorch: {message}", stacklevel=2)
+
+
+def _check_independent(store: Store, loaded: nn.Module, given: nn.Module, step: int, device: torch.device) -> None:
+    """The copy must not read a tensor of the given module that learns, as it would change with it."""
+    state = policy_calls.plain_state(given, keep_vars=True)
+    live = {storage_key(state[name]): name for name in state.keys() & store.history.state.keys() - store.constant}
+    read: set[int | None] = set()
+    start = store.step_rows(step).start
+    with OperationWatcher(lambda _, arguments: read.update(map(storage_key, tensors_in(*arguments.values())))):
+        run_on_rows(loaded, store, slice(start, start + min(2, int(store.sizes[step]))), device)
+    if followed := sorted(live[key] for key in read & live.keys() - {None}):
+        raise CramError(
+            f"policy: a copy of it still reads {followed[0]} of the module that you gave, through a global or another "
+            "object, and so would change as that one learns. Reach each layer through self."
+        )

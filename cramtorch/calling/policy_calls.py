@@ -1,10 +1,8 @@
 """Calling any policy module the same way, when it acts and when it is evaluated."""
 
-import copy
 import inspect
 import sys
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
 from itertools import chain
 from typing import Any
@@ -12,12 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from cramtorch.calling.copying import private_copy as private_copy
 from cramtorch.calling.default_device import as_the_caller
+from cramtorch.calling.modes import evaluating as evaluating
 from cramtorch.errors import CramError
 from cramtorch.logs.arm_tables import restrict as restrict
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
-from cramtorch.validation.inputs import check_finite
+from cramtorch.validation.inputs import check_finite, check_probabilities, check_shape
+
+# A sum this near to 1 is left alone, as dividing by it would round about as much.
+_EXACT_SUM = 1e-6
 
 
 def unwrap(policy: Any, name: str = "policy") -> nn.Module:
@@ -66,47 +69,6 @@ def autocasting(device: torch.device, name: str | None) -> AbstractContextManage
     return torch.autocast(device.type, getattr(torch, name or "bfloat16"), enabled=bool(name), cache_enabled=False)
 
 
-@contextmanager
-def evaluating(policy: nn.Module) -> Iterator[None]:
-    """`eval()` mode without gradients. Each submodule gets its own mode back: a frozen part may have differed."""
-    modes = [(module, module.training) for module in policy.modules()]
-    was_training = any(training for _, training in modes)
-    if was_training:
-        policy.eval()
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        for module, training in modes if was_training else ():
-            module.training = training
-
-
-def private_copy(policy: nn.Module, device: torch.device) -> nn.Module:
-    """A copy in `eval()` mode that checkpoints may be loaded into, with no part compiled."""
-    # deepcopy refuses a tensor with a history, such as a loss kept on the module.
-    cached = (value for module in policy.modules() for value in vars(module).values())
-    memo: dict[int, Any] = {id(v): v.detach().clone() for v in cached if isinstance(v, Tensor) and not v.is_leaf}
-    try:
-        return _without_compilation(copy.deepcopy(policy, memo), memo).to(device).eval()
-    except torch.OutOfMemoryError:
-        raise
-    except (TypeError, RuntimeError) as error:
-        raise CramError(f"policy: cannot be copied ({error}). Pass a newly built module of the same class.") from None
-
-
-def _without_compilation(module: nn.Module, memo: dict[int, Any]) -> nn.Module:
-    while "_orig_mod" in module._modules:
-        module = module.get_submodule("_orig_mod")
-    for name, child in module._modules.items():
-        if child is not None and (plain := _without_compilation(child, memo)) is not child:
-            module._modules[name] = plain
-    for name, value in vars(module).items():
-        # deepcopy leaves a compiled method bound to the module that was copied.
-        if inspect.isfunction(value) and hasattr(value, "_torchdynamo_orig_callable"):
-            vars(module)[name] = copy.deepcopy(inspect.unwrap(value, stop=inspect.ismethod), memo)
-    return module
-
-
 def as_contexts(values: Any, policy: nn.Module) -> Tree:
     """Contexts on the policy's device. Floats take the precision of its parameters; integers stay as they are."""
     tree = trees.as_tree(values)
@@ -145,6 +107,69 @@ def call(policy: nn.Module, contexts: Tree, available: Tensor | None) -> Any:
     """On a copy of the contexts, since a module that works in place would change what is logged."""
     with as_the_caller():
         return policy(trees.clone(contexts), **mask_arguments(policy, available))
+
+
+@torch.no_grad()
+def probabilities(
+    policy: nn.Module,
+    contexts: Any,
+    available: Tensor | None,
+    n_arms: int | None,
+    name: str = "policy",
+    *,
+    dtype: torch.dtype = torch.float32,
+) -> Tensor:
+    """(rows, arms) the chances with which the policy takes each arm, on its device, checked.
+
+    The caller sets the module's mode and any autocast. The result may be a view of the module's own memory.
+
+    Args:
+        contexts: they are cast and moved to suit the module, which is called on a copy.
+        available: (rows, arms) bool, on any device.
+        n_arms: None if it is not known.
+        name: of the policy, for errors.
+        dtype: the least precision of the result.
+    """
+    contexts = as_contexts(contexts, policy)
+    mask = None if available is None else available.to(trees.first_leaf(contexts).device)
+    return as_probabilities(call(policy, contexts, mask), contexts, mask, n_arms, name, dtype=dtype)
+
+
+def as_probabilities(
+    output: Any,
+    contexts: Tree,
+    available: Tensor | None,
+    n_arms: int | None,
+    name: str = "policy",
+    *,
+    dtype: torch.dtype = torch.float32,
+) -> Tensor:
+    """The second half of `probabilities`, for a policy that has been called already."""
+    check_output(name, output, trees.count_rows(contexts), n_arms)
+    output = output.detach()
+    # What was rounded under autocast may have been widened again since, and sums to 1 only roughly.
+    is_rounded = active_autocast(trees.first_leaf(contexts).device) is not None
+    check_probabilities(f"{name}'s probabilities", output.bfloat16() if is_rounded else output)
+    table = output.to(torch.promote_types(output.dtype, dtype))
+    if available is None:
+        return normalised(table)
+    check_shape("available", available, tuple(output.shape), "rows × arms")
+    return restrict(table, available.to(table.device))
+
+
+def normalised(table: Tensor) -> Tensor:
+    """(..., rows, arms) with each row divided by its sum, which gives the chances that a draw from it really has.
+
+    A float32 softmax over 100,000 arms can miss 1 by 1e-3. Rows that sum to 1 already keep every bit.
+    """
+    sums = table.sum(-1, keepdim=True)
+    is_off = (sums - 1).abs_() > _EXACT_SUM
+    return table / sums.where(is_off, 1) if is_off.any() else table
+
+
+def is_half_precision(policy: nn.Module, autocast: str | None) -> bool:
+    state = chain(policy.parameters(), policy.buffers())
+    return autocast is not None or any(tensor.dtype in (torch.float16, torch.bfloat16) for tensor in state)
 
 
 def uniform_like(probabilities: Tensor, available: Tensor | None) -> Tensor:

@@ -13,6 +13,7 @@ from cramtorch.calling import policy_calls
 from cramtorch.errors import CramError
 from cramtorch.estimators.log import Log
 from cramtorch.evaluation import run_metadata
+from cramtorch.evaluation.architecture import architecture
 from cramtorch.evaluation.findings import build_findings
 from cramtorch.evaluation.partial import evaluate_partial
 from cramtorch.evaluation.pipeline import check_assumptions, choose_steps, measure
@@ -21,10 +22,8 @@ from cramtorch.evaluation.rows import PreparedRows, usable_rows
 from cramtorch.evaluation.settings import EvaluationSettings
 from cramtorch.execution.execution import ModuleSource
 from cramtorch.logs.shards import Shards
-from cramtorch.policies.registry import build_policy
 from cramtorch.results import Check, Findings
 from cramtorch.store.reader import Store
-from cramtorch.store.schema import first_difference
 from cramtorch.store.step_file import POLICY
 from cramtorch.structured import trees
 from cramtorch.structured.segments import SegmentedContexts
@@ -112,25 +111,6 @@ def _expected_work(source: ModuleSource, settings: EvaluationSettings) -> int:
     crammed = 0 if settings.quick else (log.starts[-1] - log.starts[steps]).sum()
     has_splits = settings.estimators is None and settings.split_weights != "uniform" and len(steps) == log.n_steps - 1
     return int(_FIXED_PASSES * log.starts[-1] + crammed * (1 + _SPLITS_SHARE * has_splits))
-
-
-def architecture(store: Store, policy: nn.Module | None, device: torch.device) -> nn.Module:
-    """A private module that the store's checkpoints fit."""
-    if policy is not None:
-        module = policy_calls.private_copy(policy_calls.unwrap(policy), device)
-    elif store.manifest.policy is not None:
-        module = build_policy(store.manifest.policy).to(device).eval()
-    else:
-        raise CramError(
-            "policy: this store holds the checkpoints of your own module, and a store never holds code. Pass the "
-            "architecture: evaluate(store, policy=MyPolicy()), or policy=my_package.make_policy on the command line."
-        )
-    stored = {name.removeprefix(POLICY): kind for name, kind in store.state.items()}
-    given = {name: (t.dtype, tuple(t.shape)) for name, t in module.state_dict().items() if isinstance(t, Tensor)}
-    if difference := first_difference(stored, given):
-        what = "{0} is {2} in this module, but {1} in the store".format(*difference)
-        raise CramError(f"policy: {what}. Pass the architecture that was recorded.")
-    return module
 
 
 def _build_source(

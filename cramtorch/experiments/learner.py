@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from cramtorch.calling import policy_calls
+from cramtorch.calling.operations import storage_key
 from cramtorch.draws import Draws
 from cramtorch.errors import CramError
 from cramtorch.experiments.seeding import keeping_random_state, seed_globally
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
-from cramtorch.validation import inputs
 
 
 def build_learner(factory: Callable[[], Any], draws: Draws) -> nn.Module:
@@ -43,8 +43,8 @@ def check_learner(factory: Callable[[], Any], contexts: Tree, n_arms: int) -> No
             f"learner: gives probabilities for {probabilities.shape[1]} arms, but there are {n_arms}. Nothing is "
             "passed to its constructor for you: give it the number of arms yourself."
         )
-    trained = {weight.data_ptr() for weight in other.parameters() if weight.requires_grad and weight.numel()}
-    if learner is other or any(weight.data_ptr() in trained for weight in learner.parameters()):
+    trained = {storage_key(weight) for weight in other.parameters() if weight.requires_grad} - {None}
+    if learner is other or any(storage_key(weight) in trained for weight in learner.parameters()):
         raise CramError(
             "learner: two calls of it share weights that learn, so one replication would go on from another. Build "
             "the network inside the function, or freeze the part that is shared with requires_grad_(False)."
@@ -53,10 +53,7 @@ def check_learner(factory: Callable[[], Any], contexts: Tree, n_arms: int) -> No
 
 def act(learner: nn.Module, contexts: Tree, n_arms: int | None) -> Tensor:
     """(rows, arms) probabilities, checked."""
-    output = policy_calls.call(learner, policy_calls.as_contexts(contexts, learner), None)
-    policy_calls.check_output("learner", output, trees.count_rows(contexts), n_arms)
-    inputs.check_probabilities("learner's probabilities", output)
-    return output
+    return policy_calls.probabilities(learner, contexts, None, n_arms, "learner")
 
 
 def teach(learner: Any, contexts: Tree, actions: Tensor, rewards: Tensor) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from torch import nn
 
 from cramtorch.api.evaluation import evaluate
+from cramtorch.calling import rounding
 from cramtorch.calling.policy_calls import as_contexts
 from cramtorch.draws import Draws
 from cramtorch.errors import CramError
@@ -96,17 +97,15 @@ def _learn(
 
 def _replay(played: PlayedStep, stored: Store, step: int, learner: nn.Module | None) -> None:
     """What the store says was done stands, even where another machine's rounding would have drawn another arm."""
-    size, n_arms = played.probabilities.shape
-    rows = slice(step * size, (step + 1) * size)
+    rows = stored.step_rows(step)
     contexts = played.contexts if learner is None else as_contexts(played.contexts, learner)
     if not trees.are_equal(contexts, stored.contexts(rows).segments[0].tree):
         raise CramError(
             f"resume: the dataset gives other contexts at step {step + 1} than are stored. Has its file changed?"
         )
-    logged = stored.table("probabilities", rows)
-    assert logged is not None
-    distances = (played.probabilities.cpu() - logged[:, :n_arms]).abs().sum(1)
-    if learner is not None and (distances > 0.05).sum() > max(1, size / 10):
+    # Training on another machine drifts further than one call's rounding, so this takes the wider allowance.
+    distances = stored.distances_from_log(played.probabilities, rows)
+    if learner is not None and rounding.allowance(is_half_precision=True).is_exceeded(distances):
         raise CramError(
             f"resume: the learner acts otherwise at step {step + 1} than is stored. Its code has changed, or it draws "
             "from a stream that the seed does not fix. Start anew in another output_dir."

@@ -12,6 +12,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from cramtorch.calling.copying import materialize
 from cramtorch.errors import CramError
 from cramtorch.importing.times import as_moment
 from cramtorch.importing.weight_files import AS_FUNCTION, read_tensors
@@ -172,6 +173,7 @@ def load_weights(policy: nn.Module, checkpoint: Checkpoint, prefix: str | None) 
             f"policy: {checkpoint.name} holds {enumerate_briefly(surplus)}, which this module lacks. "
             "Pass the architecture that was saved."
         )
+    materialize(policy, {key: tensor.shape for key, tensor in state.items()})
     for key, tensor in state.items():
         if tensor.shape != expected[key].shape:
             raise CramError(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from cramtorch.calling import policy_calls
 from cramtorch.errors import CramError
@@ -16,7 +16,6 @@ from cramtorch.importing.schedule import ScheduledStep
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
 from cramtorch.tables.table import enumerate_briefly
-from cramtorch.validation import inputs
 
 # Another device or a lower precision moves a probability by up to this share of it.
 _RELATIVE_TOLERANCE = 0.02
@@ -64,7 +63,7 @@ class Replayer:
         batches: list[np.ndarray],
         available: np.ndarray | None,
     ) -> None:
-        self.policy = policy_calls.private_copy(policy_calls.unwrap(policy), torch.device("cpu"))
+        self.policy = policy_calls.private_copy(policy_calls.unwrap(policy), torch.device("cpu"), may_be_lazy=True)
         self.checkpoints, self._prefix, self.log, self.available = checkpoints, prefix, log, available
         self._loaded: int | None = None
         self.load(len(checkpoints) - 1)
@@ -84,13 +83,13 @@ class Replayer:
             self._loaded = index
 
     def contexts(self, rows: np.ndarray) -> Tree:
-        return policy_calls.as_contexts(self.contexts_of(rows), self.policy)
+        return self._contexts(self.contexts_of, rows)
 
     def count_arms(self, rows: np.ndarray) -> int:
         """On the rows of one step. The number may change only with the contexts' shapes."""
         shapes = tuple(leaf.shape[1:] for leaf in trees.leaves(self.contexts_of(rows)).values())
         if shapes not in self._widths:
-            self._widths[shapes] = self._call(self.contexts(rows), rows, "policy").shape[1]
+            self._widths[shapes] = self._count_outputs(self.contexts(rows), rows)
         return self._widths[shapes]
 
     def run(self, index: int, rows: np.ndarray) -> np.ndarray:
@@ -98,7 +97,11 @@ class Replayer:
         self.load(index)
         name = f"policy, with {self.checkpoints[index].name}"
         try:
-            output = self._call(self.contexts(rows), rows, name)
+            n_arms = self.count_arms(rows)
+            mask = None if self.available is None else torch.from_numpy(self.available[rows, :n_arms])
+            table = policy_calls.probabilities(
+                self.policy, self.contexts(rows), mask, n_arms, name, dtype=torch.float64
+            )
         except CramError:
             raise
         except Exception as error:
@@ -106,10 +109,7 @@ class Replayer:
                 f"{name}: it fails on the step of {self.log.place(rows[0])} ({_first_line(error)}). Check that "
                 "step's contexts."
             ) from error
-        inputs.check_probabilities(name, output)
-        mask = None if self.available is None else torch.from_numpy(self.available[rows, : output.shape[1]])
-        restricted = policy_calls.restrict(output.double(), mask).numpy()
-        return np.pad(restricted, [(0, 0), (0, self.n_arms - output.shape[1])])
+        return np.pad(table.numpy(), [(0, 0), (0, self.n_arms - n_arms)])
 
     def replay(self, steps: list[ScheduledStep], with_neighbours: bool) -> ReplayedRows:
         """For steps that have a checkpoint."""
@@ -128,24 +128,29 @@ class Replayer:
                 tables[shift][ends[place] : ends[place + 1]] = self.run(index, steps[place].rows)
         return ReplayedRows(np.concatenate([np.zeros(0, int), *(step.rows for step in steps)]), tables)
 
-    def _call(self, contexts: Tree, rows: np.ndarray, name: str) -> Tensor:
+    def _contexts(self, form: ContextsOf, rows: np.ndarray) -> Tree:
+        contexts = policy_calls.as_contexts(form(rows), self.policy)
         if trees.count_rows(contexts) != len(rows):
             raise CramError(
                 f"contexts: the function gave {trees.count_rows(contexts):,} rows for {len(rows):,} positions. It "
                 "should return the contexts of just those rows of the log."
             )
+        return contexts
+
+    def _count_outputs(self, contexts: Tree, rows: np.ndarray) -> int:
+        """The values are not checked, since the checkpoint that is loaded may have diverged and never acted."""
         mask = None if self.available is None else torch.from_numpy(self.available[rows])
         with torch.no_grad():
-            output = self.policy(contexts, **policy_calls.mask_arguments(self.policy, mask))
-        policy_calls.check_output(name, output, len(rows), None)
-        return output
+            output = policy_calls.call(self.policy, contexts, mask)
+        policy_calls.check_output("policy", output, len(rows), None)
+        return output.shape[1]
 
     def _find_form(self, rows: np.ndarray) -> ContextsOf:
         failures = []
         for form in self.log.contexts.forms:
-            contexts = policy_calls.as_contexts(form(rows), self.policy)
+            contexts = self._contexts(form, rows)
             try:
-                self._call(contexts, rows, "policy")
+                self._count_outputs(contexts, rows)
                 return form
             except Exception as error:  # A user's module may raise anything.
                 failures.append(error)

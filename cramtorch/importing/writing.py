@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from cramtorch.importing.replay import Replayer
 from cramtorch.importing.rows import LoggedRows
 from cramtorch.importing.schedule import ScheduledStep
 from cramtorch.policies.policy import Policy
-from cramtorch.recording.recorder import Recorder
+from cramtorch.recording.policy_columns import policy_columns
 from cramtorch.store.atomic_files import sync_folder
 from cramtorch.store.writer import StoreWriter
 
@@ -45,12 +46,8 @@ class Draft:
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=".importing-", dir=target.parent) as scratch:
-                with Recorder(draft := Path(scratch, "store"), notes=notes, round_trip=False) as recorder:
-                    if all(step.checkpoint is not None for step in self.steps):
-                        self._record(recorder)
-                    else:
-                        self._add_steps(recorder.writer)
-                        recorder.writer.close()
+                with closing(StoreWriter(draft := Path(scratch, "store"), notes=notes)) as writer:
+                    self._add_steps(writer)
                 if target.exists():
                     target.rmdir()
                 draft.rename(target)
@@ -60,23 +57,17 @@ class Draft:
             cause = getattr(error if isinstance(error, OSError) else error.__context__, "strerror", None) or error
             raise StoreError(f"{folder}: cannot write the store: {cause}. Mend that, and import again.") from error
 
-    def _record(self, recorder: Recorder) -> None:
-        """With every step's policy at hand, its reward predictions and its floor are kept too."""
-        assert self.replayer is not None
-        for _, batch, _ in self._batches():
-            rewards = batch.pop("rewards")
-            arrived = ~rewards.isnan()
-            recorder.record(self.replayer.policy, **batch, rewards=rewards if arrived.all() else None)
-            if arrived.any() and not arrived.all():
-                recorder.observe(rewards[arrived], rows=arrived)
-
     def _add_steps(self, writer: StoreWriter) -> None:
         policy = self.replayer.policy if self.replayer else None
         spec = policy.spec if isinstance(policy, Policy) else None
+        has_every_policy = all(step.checkpoint is not None for step in self.steps)
         for is_saved, batch, n_arms in self._batches():
-            writer.add_step(
-                policy_calls.plain_state(policy) if policy is not None and is_saved else None, batch, spec, n_arms
-            )
+            if policy is not None and has_every_policy:
+                # Then the policy's reward predictions and its floor can be kept too.
+                own = policy_columns(policy, batch["contexts"], batch.get("available"), writer.schema)
+                batch = own | batch | {"probabilities": batch["probabilities"].to(own["probabilities"].dtype)}
+            state = policy_calls.plain_state(policy, keep_vars=True) if policy is not None and is_saved else None
+            writer.add_step(state, batch, spec, n_arms)
 
     def _batches(self) -> Iterator[tuple[bool, dict[str, Any], int]]:
         """For each step: whether it has a checkpoint, which is then loaded; its columns; and its number of arms."""

@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from cramtorch.calling import policy_calls
 from cramtorch.errors import CramError, StoreError
 from cramtorch.recording import loaders
-from cramtorch.recording.consulting import wants_rows
 from cramtorch.recording.live import LiveEstimate
+from cramtorch.recording.policy_columns import wants_rows
 from cramtorch.recording.pooling import PooledRecorder, Share, ask_first
 from cramtorch.recording.recorder import Recorder
 from cramtorch.recording.replay import Resumption

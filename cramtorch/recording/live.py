@@ -30,12 +30,8 @@ class Baseline:
     def __init__(self, policy: nn.Module) -> None:
         policy = policy_calls.unwrap(policy, "baseline")
         state: list[Tensor] = [*policy.parameters(), *policy.buffers()]
-        self._device = state[0].device if state else None
-        self._precisions = [tensor.dtype for tensor in policy.parameters() if tensor.is_floating_point()]
-        try:
-            self.module = policy_calls.private_copy(policy, self._device or torch.device("cpu")).requires_grad_(False)
-        except CramError as error:
-            raise CramError("baseline" + str(error).removeprefix("policy")) from None
+        device = state[0].device if state else torch.device("cpu")
+        self.module = policy_calls.private_copy(policy, device, "baseline").requires_grad_(False)
 
     def fingerprint(self) -> str:
         hasher = xxhash.xxh3_64()
@@ -46,24 +42,12 @@ class Baseline:
 
     def probabilities(self, contexts: Tree, available: Tensor | None, n_arms: int) -> np.ndarray:
         """(rows, arms) float64, over the available arms."""
-
-        def convert(leaf: Tensor) -> Tensor:
-            converts = self._precisions and leaf.is_floating_point() and leaf.dtype not in self._precisions
-            return leaf.to(self._device, self._precisions[0] if converts else None)
-
-        contexts = trees.map_tree(convert, contexts)
-        device = trees.first_leaf(contexts).device
-        mask = None if available is None else available.to(device)
-        with torch.no_grad(), policy_calls.autocasting(device, None):
-            output = policy_calls.call(self.module, contexts, mask)
-        policy_calls.check_output("baseline", output, trees.count_rows(contexts), n_arms)
-        table = output.to("cpu", torch.float64).numpy()
-        sums = table @ np.ones(n_arms)
-        if not (table.min() >= 0 and np.abs(sums - 1).max() <= 1e-4):
-            inputs.check_probabilities("baseline's probabilities", output)
-        if mask is None:
-            return table / sums[:, None]
-        return policy_calls.restrict(torch.from_numpy(table), mask.cpu()).numpy()
+        contexts = policy_calls.as_contexts(contexts, self.module)
+        with policy_calls.autocasting(trees.first_leaf(contexts).device, None):
+            table = policy_calls.probabilities(
+                self.module, contexts, available, n_arms, "baseline", dtype=torch.float64
+            )
+        return _exactly_normalised(table)
 
 
 class Draw(NamedTuple):
@@ -109,12 +93,11 @@ class LiveEstimate:
                 "resume=True and a range that holds every possible reward."
             )
 
-    def consult_baseline(self, batch: Mapping[str, Any]) -> Draw | None:
+    def run_baseline(self, batch: Mapping[str, Any]) -> Draw | None:
         """Apart from `add_step`, since it may refuse the baseline's output, and must do so before a step is stored."""
         if self.baseline is None:
             return None
-        logged = batch["probabilities"].numpy().astype(np.float64)
-        logged /= (logged @ np.ones(logged.shape[1]))[:, None]
+        logged = _exactly_normalised(batch["probabilities"])
         baseline = self.baseline.probabilities(batch["contexts"], batch.get("available"), logged.shape[1])
         return Draw(batch["actions"].numpy().copy(), logged, baseline)
 
@@ -149,7 +132,7 @@ class LiveEstimate:
                 for name in ("probabilities", "available") if store.is_masked else ("probabilities",):
                     if (table := store.table(name, rows)) is not None:
                         batch[name] = table[:, :n_arms]
-                self.add_step(step, self.consult_baseline(batch))
+                self.add_step(step, self.run_baseline(batch))
             if not np.isnan(rewards).any():
                 list(self.complete(step, rewards))
 
@@ -169,6 +152,12 @@ class LiveEstimate:
                 '"no click", observe a 0.',
                 stacklevel=3,
             )
+
+
+def _exactly_normalised(probabilities: Tensor) -> np.ndarray:
+    table = probabilities.cpu().numpy().astype(np.float64)
+    table /= (table @ np.ones(table.shape[1]))[:, None]
+    return table
 
 
 def _read_range(given: Any) -> tuple[float, float]:

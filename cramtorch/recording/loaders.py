@@ -7,7 +7,7 @@ from typing import Any
 
 import xxhash
 from lightning.pytorch import Trainer
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import BatchSampler, DistributedSampler, IterableDataset, SequentialSampler
 
 from cramtorch.errors import CramError
@@ -35,7 +35,8 @@ def digest(values: Any) -> str:
     hasher, waiting = xxhash.xxh3_64(), [values]
     while waiting:
         if isinstance(value := waiting.pop(), Tensor):
-            hasher.update(raw_bytes(value.detach().to_dense().cpu().contiguous()))
+            if not nn.parameter.is_lazy(value):
+                hasher.update(raw_bytes(value.detach().to_dense().cpu().contiguous()))
         elif isinstance(value, Mapping | list | tuple):
             waiting.extend(value.values() if isinstance(value, Mapping) else value)
     return hasher.hexdigest()

@@ -77,10 +77,9 @@ class Monitor:
         current = []
         with policy_calls.evaluating(policy), policy_calls.uncompiled():
             for contexts, mask in self._probe.values():
-                given = mask if self._is_masked else None
+                table = policy_calls.probabilities(policy, contexts, mask if self._is_masked else None, mask.shape[1])
                 # A copy, since a policy may return a view of a parameter that the next update changes.
-                output = policy_calls.call(policy, contexts, given).to(torch.float32, copy=True)
-                current.append(policy_calls.restrict(output, given))
+                current.append(table.to(torch.float32, copy=True))
         self._previous = current
         if not previous:
             return None, None

@@ -147,9 +147,6 @@ def _places(sizes: dict[int, int]) -> dict[int, slice]:
 
 
 def _act_unrecorded(policy: nn.Module, share: Share, seed: list[int]) -> Tensor:
-    contexts = policy_calls.as_contexts(share.contexts, policy)
-    mask = None if share.available is None else share.available.to(trees.first_leaf(contexts).device)
     with policy_calls.evaluating(policy):
-        output = policy_calls.call(policy, contexts, mask)
-    uniform = torch.from_numpy(np.random.default_rng(seed).random(share.n_fresh))
-    return sample_actions(policy_calls.restrict(output, mask).cpu(), uniform)
+        probabilities = policy_calls.probabilities(policy, share.contexts, share.available, None).cpu()
+    return sample_actions(probabilities, torch.from_numpy(np.random.default_rng(seed).random(share.n_fresh)))

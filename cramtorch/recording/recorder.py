@@ -1,9 +1,12 @@
 """The Recorder: from any training loop into a policy store, with live curves if they are wanted."""
 
+import logging
 import os
 import secrets
+import threading
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from types import TracebackType
 from typing import Any, Self
 
@@ -11,14 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cramtorch.calling import policy_calls
+from cramtorch.calling import policy_calls, rounding
 from cramtorch.calling.default_device import on_host
 from cramtorch.draws import sample_actions
 from cramtorch.errors import CramError, StoreError
 from cramtorch.policies.policy import Policy
-from cramtorch.recording.consulting import consult, wants_rows
 from cramtorch.recording.live import LiveEstimate
 from cramtorch.recording.monitor import Monitor
+from cramtorch.recording.policy_columns import policy_columns, wants_rows
 from cramtorch.recording.round_trip import RoundTrip
 from cramtorch.results import Estimate
 from cramtorch.store.layout import Delivery
@@ -29,11 +32,18 @@ from cramtorch.validation.settings import read_value
 
 _MODE_DEPENDENT = (nn.modules.dropout._DropoutNd, nn.modules.batchnorm._BatchNorm)
 _LATE = "If a reward has not arrived, leave its row out and give it later: observe(rewards, step=…, rows=…)."
+_TRAINED_MEANWHILE = (
+    "cramtorch: the policy's weights changed while a step was recorded, so its checkpoint is not quite the policy that "
+    "acted, and evaluate refuses a store with many such steps. Train a copy of the module, and hand act a new copy "
+    "after each update."
+)
 _BASELINE_NOTE = "cramtorch_baseline"
 
 
 class Recorder:
     """Stores, for each step, the policy that acted, its batch, its probabilities and its reward predictions.
+
+    Threads may share a Recorder. Their calls take turns, and each thread's `step` and `observe` refer to its own batch.
 
     Args:
         path: the store's folder. An existing store is never overwritten.
@@ -84,7 +94,11 @@ class Recorder:
         self._live = None if reward_range is None and tensorboard is None else live
         self._monitor = None if tensorboard is None else Monitor(tensorboard, live)
         self.writer = StoreWriter(path, resume, notes)
-        self._first_step = self.step
+        self._first_step = self.writer.n_steps
+        self._lock, self._this_thread = threading.RLock(), threading.local()
+        # Whether a thread ever acted while the latest batch was another's, and still waited for its rewards.
+        self._is_interleaved = False
+        self._has_warned_of_training = False
         # The rewards so far of each step that still waits for some.
         self._waiting: dict[int, np.ndarray] = {}
         if earlier := self.writer.earlier:
@@ -99,13 +113,18 @@ class Recorder:
 
     @property
     def step(self) -> int:
-        """The number of the latest step, counted from 1; 0 before the first."""
-        return self.writer.n_steps
+        """The number of the latest step, counted from 1; 0 before the first.
+
+        While the last batch of the calling thread waits for rewards, it is that batch's, whoever has acted since.
+        """
+        with self._lock:
+            return self._own_step if self._own_step in self._waiting else self.writer.n_steps
 
     @property
     def pending(self) -> dict[int, list[int]]:
         """The rows of each step whose rewards have not arrived."""
-        return {step: np.flatnonzero(np.isnan(rewards)).tolist() for step, rewards in self._waiting.items()}
+        with self._lock:
+            return {step: np.flatnonzero(np.isnan(rewards)).tolist() for step, rewards in self._waiting.items()}
 
     @on_host()
     def act(self, policy: nn.Module, contexts: Any, available: Any = None, *, checkpoint: bool = False) -> Tensor:
@@ -120,11 +139,12 @@ class Recorder:
             (rows,) int64, on the policy's device.
         """
         policy = policy_calls.unwrap(policy)
-        batch = self._consult(policy, contexts, available)
-        # The constant keeps these draws apart from a user's own `default_rng(seed)`.
-        uniform = np.random.default_rng([self._seed, self.step, 0xC4A3]).random(len(batch["probabilities"]))
-        batch["actions"] = sample_actions(batch["probabilities"], torch.from_numpy(uniform))
-        self._add_step(policy, batch, None, checkpoint)
+        with self._calling(policy, contexts, available) as (batch, versions):
+            # The constant keeps these draws apart from a user's own `default_rng(seed)`.
+            generator = np.random.default_rng([self._seed, self.writer.n_steps, 0xC4A3])
+            uniform = torch.from_numpy(generator.random(len(batch["probabilities"])))
+            batch["actions"] = sample_actions(batch["probabilities"], uniform)
+            self._add_step(policy, batch, None, checkpoint, versions)
         return batch["actions"].to(trees.first_leaf(batch["contexts"]).device)
 
     @on_host()
@@ -147,47 +167,50 @@ class Recorder:
                 `eval()` mode.
         """
         policy = policy_calls.unwrap(policy)
-        batch = self._consult(policy, contexts, available)
-        if probabilities is not None:
-            batch["probabilities"] = _as_sampled(probabilities, batch["probabilities"])
-        elif any(module.training and isinstance(module, _MODE_DEPENDENT) for module in policy.modules()):
-            warnings.warn(
-                "cramtorch: the policy has dropout or batch norm in training mode, but is logged in eval(). Unless "
-                "the actions were sampled in eval() mode too, the estimate will be wrong. Recorder.act sees to that.",
-                stacklevel=2,
-            )
-        batch["actions"] = inputs.as_actions(actions, *batch["probabilities"].shape)
-        inputs.check_drawable(batch["probabilities"], batch["actions"])
-        rewards = None if rewards is None else inputs.as_rewards(rewards, len(batch["actions"]), _LATE)
-        self._add_step(policy, batch, rewards, checkpoint)
+        is_random = any(module.training and isinstance(module, _MODE_DEPENDENT) for module in policy.modules())
+        with self._calling(policy, contexts, available) as (batch, versions):
+            if probabilities is not None:
+                batch["probabilities"] = _as_sampled(probabilities, batch["probabilities"])
+            elif is_random:
+                warnings.warn(
+                    "cramtorch: the policy has dropout or batch norm in training mode, but is logged in eval(). "
+                    "Unless the actions were sampled in eval() mode too, the estimate will be wrong. Recorder.act "
+                    "sees to that.",
+                    stacklevel=2,
+                )
+            batch["actions"] = inputs.as_actions(actions, *batch["probabilities"].shape)
+            inputs.check_drawable(batch["probabilities"], batch["actions"])
+            rewards = None if rewards is None else inputs.as_rewards(rewards, len(batch["actions"]), _LATE)
+            self._add_step(policy, batch, rewards, checkpoint, versions)
 
     @on_host()
     def observe(self, rewards: Any, step: int | None = None, rows: Any = None) -> None:
         """Log rewards, in any order.
 
         Args:
-            step: the value that `self.step` had after the batch was logged; by default the latest.
+            step: the value that `self.step` had after the batch was logged; by default this thread's latest.
             rows: the rewards' positions in that batch; by default all of it.
         """
-        self._check_open()
-        step = self.step if step is None else read_value("step", step, int, ge=1)
-        if not 1 <= step <= self.step:
-            raise CramError(f"step: there is no step {step or 1} yet. Call act or record before observe.")
-        if (known := self._waiting.get(step)) is None:
-            raise CramError(f"rewards: step {step} has all its rewards already, and a reward is never replaced.")
-        places = np.arange(len(known)) if rows is None else inputs.as_rows(rows, len(known))
-        values = inputs.as_rewards(rewards, len(places), _LATE).numpy()
-        if (place := inputs.first_row(~np.isnan(known[places]))) is not None:
-            raise CramError(
-                f"rewards: row {places[place]} of step {step} has its reward already. Name the others in rows=."
-            )
-        if self._live:
-            self._live.check_rewards(values, step, places)
-        self.writer.add_rewards(Delivery(step, places, values))
-        known[places] = values
-        if not np.isnan(known).any():
-            del self._waiting[step]
-            self._complete(step, known)
+        with self._lock:
+            self._check_open()
+            step = self._default_step() if step is None else read_value("step", step, int, ge=1)
+            if not 1 <= step <= self.writer.n_steps:
+                raise CramError(f"step: there is no step {step or 1} yet. Call act or record before observe.")
+            if (known := self._waiting.get(step)) is None:
+                raise CramError(f"rewards: step {step} has all its rewards already, and a reward is never replaced.")
+            places = np.arange(len(known)) if rows is None else inputs.as_rows(rows, len(known))
+            values = inputs.as_rewards(rewards, len(places), _LATE).numpy()
+            if (place := inputs.first_row(~np.isnan(known[places]))) is not None:
+                raise CramError(
+                    f"rewards: row {places[place]} of step {step} has its reward already. Name the others in rows=."
+                )
+            if self._live:
+                self._live.check_rewards(values, step, places)
+            self.writer.add_rewards(Delivery(step, places, values))
+            known[places] = values
+            if not np.isnan(known).any():
+                del self._waiting[step]
+                self._complete(step, known)
 
     @on_host()
     def live(self) -> dict[str, Estimate]:
@@ -199,17 +222,20 @@ class Recorder:
         """
         if self._live is None or self._live.reward_range is None:
             raise CramError("live: needs the rewards' bounds. Open the Recorder with reward_range=(0, 1), say.")
-        self._live.warn_if_stalled()
-        return self._live.estimates()
+        with self._lock:
+            self._live.warn_if_stalled()
+            return self._live.estimates()
 
     @on_host()
     def close(self) -> None:
         """Warns if the last policy that acted was not saved. It cannot be now, as it may have learned since."""
-        lacks_last = self.writer.is_open and self.step > max(self.writer.last_saved, self._first_step)
-        self._close()
+        with self._lock:
+            n_steps, last_saved = self.writer.n_steps, self.writer.last_saved
+            lacks_last = self.writer.is_open and n_steps > max(last_saved, self._first_step)
+            self._close()
         if lacks_last:
             warnings.warn(
-                f"cramtorch: the last policy that was saved acted in step {self.writer.last_saved} of {self.step}, so "
+                f"cramtorch: the last policy that was saved acted in step {last_saved} of {n_steps}, so "
                 "the estimate will be of that one. To estimate the last, give its act or record checkpoint=True, or "
                 "resume the store and record one more step that way.",
                 stacklevel=2,
@@ -224,7 +250,7 @@ class Recorder:
         if error is None:
             return self.close()
         # Every finished step is on disk already, so a failure to close must not hide what went wrong first.
-        with suppress(StoreError):
+        with suppress(StoreError), self._lock:
             self._close()
 
     def _close(self) -> None:
@@ -234,7 +260,11 @@ class Recorder:
 
     def _catch_up(self, live: LiveEstimate) -> None:
         fingerprint = live.baseline.fingerprint() if live.baseline else None
-        if fingerprint and self.step and self.writer.manifest.notes.get(_BASELINE_NOTE, fingerprint) != fingerprint:
+        if (
+            fingerprint
+            and self._first_step
+            and self.writer.manifest.notes.get(_BASELINE_NOTE, fingerprint) != fingerprint
+        ):
             raise CramError(
                 "baseline: its weights are not those that this store was recorded with, and one that has learned from "
                 "the store's rows would bias the lift. Give the same baseline, or start a new store."
@@ -248,38 +278,75 @@ class Recorder:
         if not self.writer.is_open:
             raise StoreError(f"{self.writer.folder}: this recorder is closed. Open another with resume=True.")
 
-    def _consult(self, policy: nn.Module, contexts: Any, available: Any) -> dict[str, Any]:
-        """The columns of a step that the policy determines."""
-        self._check_open()
-        if trees.may_be_rows(contexts):
-            fields = self.writer.schema.fields
-            is_rows = fields == [trees.ROOT] if fields else wants_rows(policy, contexts, available)
-            contexts = inputs.as_tensor("contexts", contexts) if is_rows else contexts
-        return consult(policy, contexts, available, self.writer.schema)
+    @property
+    def _own_step(self) -> int:
+        """The latest that this thread logged, or 0."""
+        return getattr(self._this_thread, "step", 0)
 
-    def _add_step(self, policy: nn.Module, batch: dict[str, Any], rewards: Tensor | None, is_forced: bool) -> None:
-        is_saved = read_value("checkpoint", is_forced, bool) or self.step % self._checkpoint_every == 0
+    def _default_step(self) -> int:
+        """The step that rewards are for, if none is named."""
+        own, latest = self._own_step, self.writer.n_steps
+        if own == latest or latest == self._first_step or own in self._waiting:
+            return self.step
+        way_out = "Read recorder.step in the thread that acts, right after it acts, and give it to observe as step=."
+        if self._is_interleaved:
+            raise CramError(f"step: several threads act, and no batch of this one waits for rewards. {way_out}")
+        warnings.warn(f"cramtorch: rewards go to the latest step, which another thread logged. {way_out}", stacklevel=4)
+        return latest
+
+    @contextmanager
+    def _calling(self, policy: nn.Module, contexts: Any, available: Any) -> Iterator[tuple[dict[str, Any], list[int]]]:
+        """Gives the columns that the policy determines, and its `_versions` from before the call.
+
+        The policy stays in `eval()` mode until the step is stored, since its state may depend on its mode.
+        """
+        with self._lock, policy_calls.evaluating(policy):
+            self._check_open()
+            if trees.may_be_rows(contexts):
+                fields = self.writer.schema.fields
+                is_rows = fields == [trees.ROOT] if fields else wants_rows(policy, contexts, available)
+                contexts = inputs.as_tensor("contexts", contexts) if is_rows else contexts
+            versions = _versions(policy)
+            yield policy_columns(policy, contexts, available, self.writer.schema), versions
+
+    def _add_step(
+        self, policy: nn.Module, batch: dict[str, Any], rewards: Tensor | None, is_forced: bool, versions: list[int]
+    ) -> None:
+        step = self.writer.n_steps + 1
+        is_saved = read_value("checkpoint", is_forced, bool) or (step - 1) % self._checkpoint_every == 0
         is_saved |= not self.writer.last_saved
         unknown = np.full(len(batch["actions"]), np.nan)
         batch["rewards"] = torch.from_numpy(unknown) if rewards is None else rewards
         if self._live and rewards is not None:
-            self._live.check_rewards(rewards.numpy(), self.step + 1)
-        draw = self._live.consult_baseline(batch) if self._live else None
+            self._live.check_rewards(rewards.numpy(), step)
+        draw = self._live.run_baseline(batch) if self._live else None
         spec = policy.spec if isinstance(policy, Policy) else None
-        if self._round_trip and spec is None and self.step >= self._round_trip.next_step:
+        if self._round_trip and spec is None and step > self._round_trip.next_step:
             self.writer.check_state(policy_calls.plain_state(policy))
-            self._round_trip.check(policy, batch, self.step)
+            try:
+                self._round_trip.check(policy, batch, step - 1)
+            except CramError:
+                if not _was_trained_meanwhile(policy, versions):
+                    raise
         autocast = policy_calls.active_autocast(trees.first_leaf(batch["contexts"]).device)
-        self.writer.add_step(policy_calls.plain_state(policy) if is_saved else None, batch, spec, autocast=autocast)
+        state = policy_calls.plain_state(policy, keep_vars=True) if is_saved else None
+        self.writer.add_step(state, batch, spec, autocast=autocast)
+
+        self._is_interleaved |= step - 1 in self._waiting and step - 1 not in (self._own_step, self._first_step)
+        self._this_thread.step = step
         if rewards is None:
-            self._waiting[self.step] = unknown
+            self._waiting[step] = unknown
         if self._live:
-            self._live.add_step(self.step, draw)
+            self._live.add_step(step, draw)
         if self._monitor:
-            self._monitor.add_step(self.step, policy, batch)
+            self._monitor.add_step(step, policy, batch)
         if rewards is not None:
             # A copy, since the step may wait for an earlier one while the caller fills its tensor anew.
-            self._complete(self.step, rewards.numpy().copy())
+            self._complete(step, rewards.numpy().copy())
+        if is_saved and not self._has_warned_of_training and _was_trained_meanwhile(policy, versions):
+            # Not a warning, which `-W error` would turn into the failure of a step that is stored.
+            logging.getLogger("cramtorch").warning(_TRAINED_MEANWHILE)
+            self._has_warned_of_training = True
 
     def _complete(self, step: int, rewards: np.ndarray) -> None:
         if self._monitor:
@@ -289,15 +356,28 @@ class Recorder:
                 self._monitor.add_band(counted)
 
 
+def _versions(policy: nn.Module) -> list[int]:
+    """How often each weight that learns has been written to; nothing where no other thread could write to it."""
+    weights = policy.parameters() if threading.active_count() > 1 else ()
+    is_lazy = nn.parameter.is_lazy
+    return [each._version for each in weights if each.requires_grad and not is_lazy(each) and not each.is_inference()]
+
+
+def _was_trained_meanwhile(policy: nn.Module, versions: list[int]) -> bool:
+    now = _versions(policy) if versions else []
+    return len(now) == len(versions) and now != versions
+
+
 def _as_sampled(values: Any, from_policy: Tensor) -> Tensor:
     """The probabilities that a user sampled from, which must be the policy's but for rounding."""
     probabilities = inputs.as_tensor("probabilities", values).cpu()
     inputs.check_shape("probabilities", probabilities, tuple(from_policy.shape), "rows × arms")
     inputs.check_probabilities("probabilities", probabilities)
-    differs = ((probabilities - from_policy).abs().sum(-1) > 0.05).numpy()
-    if differs.sum() > max(1, len(differs) / 50):
+    # They may have been computed in half precision.
+    allowed = rounding.allowance(True)._replace(share=rounding.allowance(False).share)
+    if allowed.is_exceeded(distances := rounding.distances(probabilities, from_policy)):
         raise CramError(
-            f"probabilities: row {inputs.first_row(differs)} is not what the policy gives in eval() mode. Record "
+            f"probabilities: row {int(distances.argmax())} is not what the policy gives in eval() mode. Record "
             "before training on the batch, and put all exploration inside the module."
         )
-    return probabilities.to(from_policy.dtype)
+    return policy_calls.normalised(probabilities.to(from_policy.dtype))

@@ -1,10 +1,12 @@
 """Whether `evaluate` will be able to reproduce a policy, found out while it is recorded.
 
-A check runs a few of the batch's rows apart from the others, and again if they differ. It then puts the weights of the
-check before back into the module, and runs that check's rows. For a large module, that adds up to a third of the batch.
+A check works on a copy of the module, which other threads may be using. It runs a few of the batch's rows apart from
+the others, and again if they differ. It then gives the copy the weights of the check before, and runs that check's
+rows. For a large module, that adds up to a third of the batch.
 """
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -15,7 +17,10 @@ import torch
 import xxhash
 from torch import Tensor, nn
 
-from cramtorch.calling import policy_calls
+from cramtorch.calling import policy_calls, rounding
+from cramtorch.calling.copying import copy_module
+from cramtorch.calling.operations import OperationWatcher, storage_key
+from cramtorch.calling.rounding import Allowance
 from cramtorch.errors import CramError
 from cramtorch.store.step_file import raw_bytes
 from cramtorch.structured import trees
@@ -23,10 +28,8 @@ from cramtorch.structured.trees import Tree
 
 _MOST_ROWS = 128
 _LONGEST_GAP = 128
-_LARGE_MODULE_BYTES, _LARGE_TENSOR_BYTES = 2**22, 2**16
-# How far apart probabilities may be, in full and in half precision: from equal calls, and from a batch of another size.
-_SAME_CALL, _OTHER_BATCH = (1e-4, 1e-2), (3e-3, 1e-1)
-_MOST_DOUBTS = 3
+_LARGE_MODULE_BYTES, _LARGE_TENSOR_BYTES, _LARGE_CONTAINER = 2**22, 2**16, 64
+_MOST_SUSPECT_CHECKS = 3
 _OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 _ADVICE = "Nothing of this step was stored. If you will not evaluate this store, round_trip=False skips the check."
 
@@ -36,16 +39,14 @@ class Trial(NamedTuple):
 
     contexts: Tree
     available: Tensor | None
+    n_arms: int
     autocast: str | None
 
     def run(self, policy: nn.Module, device: torch.device) -> Tensor:
-        """(rows, arms) float32 on the CPU."""
-        mask = None if self.available is None else self.available.to(device)
+        """(rows, arms) on the CPU."""
+        contexts = trees.to_device(self.contexts, device)
         with policy_calls.autocasting(device, self.autocast):
-            output = policy_calls.call(policy, trees.to_device(self.contexts, device), mask)
-        policy_calls.check_output("forward", output, trees.count_rows(self.contexts), None)
-        probabilities = policy_calls.restrict(output.float(), mask).cpu()
-        return probabilities / probabilities.sum(-1, keepdim=True)
+            return policy_calls.probabilities(policy, contexts, self.available, self.n_arms).to("cpu", copy=True)
 
 
 @dataclass(frozen=True)
@@ -74,50 +75,68 @@ class RoundTrip:
     """
 
     def __init__(self) -> None:
-        self.next_step, self._gap, self._n_doubts = 0, 1, 0
+        self.next_step, self._gap, self._n_suspect_checks = 0, 1, 0
         self._last: Snapshot | None = None
         self._thawed: set[str] = set()
+        self._has_warned = False
 
     def check(self, policy: nn.Module, batch: Mapping[str, Any], step: int) -> None:
-        """Raises a CramError that names the cause. The module and the random state are left as they were."""
+        """Raises a CramError that names the cause; or warns, if the fault is as yet too small for `evaluate` to mind.
+
+        The policy is in `eval()` mode. It and the random state are left as they were.
+        """
         device = trees.first_leaf(batch["contexts"]).device
         state = policy_calls.plain_state(policy, keep_vars=True)
         rows = _choose_rows(len(batch["probabilities"]), sum(tensor.nbytes for tensor in state.values()))
-        trial = _make_trial(batch, rows, device)
-        is_half = bool(trial.autocast) or any(t.is_floating_point() and t.element_size() == 2 for t in state.values())
+        trial, logged = _make_trial(batch, rows, device), batch["probabilities"][rows]
+        is_half = policy_calls.is_half_precision(policy, trial.autocast)
+        allowed = rounding.allowance(is_half)
         frozen = {name for name, tensor in state.items() if _is_large_and_frozen(tensor)} - self._thawed
         weights = {name: tensor.detach().to("cpu", copy=True) for name, tensor in state.items() if name not in frozen}
         fingerprints, attributes = {name: _fingerprint(state[name]) for name in frozen}, _attributes(policy)
+        unchanging = [state[name] for name in frozen if not (self._last and name in self._last.weights)]
+        try:
+            twin = copy_module(policy, [*unchanging, *_bulky_attributes(policy)])
+        except Exception:  # Then it is left to `evaluate`, which can be given a newly built module.
+            self.next_step = step + _LONGEST_GAP
+            return
 
-        with (
-            torch.random.fork_rng([device] if device.type == "cuda" else []),
-            policy_calls.evaluating(policy),
-            policy_calls.uncompiled(),
-        ):
-            try:
-                output, logged = _run(policy, trial, device), batch["probabilities"][rows]
-                if self._last is None or _count_differences(output, logged, _SAME_CALL[is_half]):
-                    if _count_differences(output, _run(policy, trial, device), _SAME_CALL[is_half]):
-                        raise _explain_randomness(policy, weights, attributes)
-                    self._compare_with_batch(output, logged, len(rows.unique()), is_half)
-                else:
-                    self._n_doubts = 0
-                now = Snapshot(step, trial, output, weights, fingerprints, attributes)
-                if self._last:
-                    self._go_back(policy, self._last, now, device, _SAME_CALL[is_half])
-            finally:
-                _restore_buffers(policy, weights)
+        with policy_calls.uncompiled(), _undoing_draws(twin, trial, device):
+            output = _run(twin, trial, device)
+            if self._last is None or _differs(rounding.distances(output, logged), allowed):
+                if _differs(distances := rounding.distances(_run(twin, trial, device), output), allowed):
+                    self._report(_explain_randomness(twin, weights, attributes), distances, allowed)
+                self._compare_with_batch(output, logged, len(rows.unique()), is_half)
+            else:
+                self._n_suspect_checks = 0
+            now = Snapshot(step, trial, output, weights, fingerprints, attributes)
+            if self._last:
+                self._check_earlier_checkpoint(policy, twin, self._last, now, device, allowed)
         if self._last and self._last.step < step:
             self._gap = min(2 * self._gap, _LONGEST_GAP)
-        self._last, self.next_step = now, step + (1 if self._n_doubts else self._gap)
+        self._last, self.next_step = now, step + (1 if self._n_suspect_checks else self._gap)
+
+    def _report(self, fault: str, distances: Tensor, allowed: Allowance) -> None:
+        if allowed.is_exceeded(distances):
+            raise CramError(f"policy: {fault} {_ADVICE}")
+        if not self._has_warned:
+            warnings.warn(
+                f"cramtorch: policy: {fault} Recording goes on, as the effect is small so far, but evaluate refuses "
+                f"the store if more than {allowed.share:.0%} of its rows end up over {allowed.distance:g} from their "
+                "logged probabilities.",
+                stacklevel=2,
+            )
+        self._has_warned = True
 
     def _compare_with_batch(self, apart: Tensor, together: Tensor, n_distinct: int, is_half: bool) -> None:
         """Rounding can break a tie the other way, so differences that it might explain must show thrice in a row."""
-        tolerance = _OTHER_BATCH[is_half]
-        n_differ = _count_differences(apart, together, tolerance)
-        is_beyond_ties = _count_differences(apart.sort().values, together.sort().values, tolerance) > len(apart) / 4
-        self._n_doubts = self._n_doubts + 1 if n_differ > len(apart) / (4 if is_half else 10) else 0
-        if self._n_doubts >= _MOST_DOUBTS or (is_beyond_ties and (n_distinct > 2 or not is_half)):
+        allowed = rounding.allowance(is_half)
+        n_differ = allowed.count_beyond(rounding.distances(apart, together))
+        n_differ_sorted = allowed.count_beyond(rounding.distances(apart.sort().values, together.sort().values))
+        is_beyond_ties = n_differ_sorted > len(apart) / 4 and (n_distinct > 2 or not is_half)
+        is_suspect = n_differ > len(apart) / (4 if is_half else 10)
+        self._n_suspect_checks = self._n_suspect_checks + 1 if is_suspect else 0
+        if self._n_suspect_checks >= _MOST_SUSPECT_CHECKS or is_beyond_ties:
             raise CramError(
                 "policy: a row's probabilities depend on the other rows of its batch, or on a random draw: "
                 f"{n_differ} of {len(apart)} rows changed when they were run apart from the rest. Checkpoints are run "
@@ -125,27 +144,34 @@ class RoundTrip:
                 f"track_running_stats=True), and take a softmax over the last dimension. {_ADVICE}"
             )
 
-    def _go_back(self, policy: nn.Module, then: Snapshot, now: Snapshot, device: torch.device, bar: float) -> None:
+    def _check_earlier_checkpoint(
+        self,
+        policy: nn.Module,
+        twin: nn.Module,
+        then: Snapshot,
+        now: Snapshot,
+        device: torch.device,
+        allowed: Allowance,
+    ) -> None:
         if thawed := {name for name, mark in then.fingerprints.items() if now.fingerprints.get(name) != mark}:
             # Their earlier values are gone, so this is left to the next check.
             self._thawed |= thawed
             return
-        with suppress(Exception), _holding(policy, then.weights):
-            if not _count_differences(then.trial.run(policy, device), then.output, bar):
-                return
+        distances = torch.full((len(then.output),), torch.inf)
         # Hooks may do more on loading than set tensors, so the way that `evaluate` takes has the last word.
-        with suppress(Exception):
-            twin = policy_calls.private_copy(policy, device)
-            twin.load_state_dict(policy_calls.plain_state(policy) | then.weights)
-            if not _count_differences(then.trial.run(twin, device), then.output, bar):
+        for restore in (_set_tensors, _load_into_copy):
+            with suppress(Exception):
+                restored = restore(policy, twin, then.weights, device)
+                distances = rounding.distances(then.trial.run(restored, device), then.output)
+            if not _differs(distances, allowed):
                 return
         suspects = _changed(then.attributes, now.attributes) or "no attribute did, so look for a global or a closure"
-        raise CramError(
-            f"policy: it has state outside its state_dict. With the checkpoint of step {then.step + 1} put back, it "
-            f"does not give that step's probabilities. What changed since: {suspects}. Keep whatever changes during "
-            'the run in a buffer, as in self.register_buffer("epsilon", torch.tensor(0.1)), and start a new store. '
-            f"{_ADVICE}"
+        fault = (
+            f"it has state outside its state_dict. With the checkpoint of step {then.step + 1} put back, it does not "
+            f"give that step's probabilities. What changed since: {suspects}. Keep whatever changes during the run in "
+            'a buffer, as in self.register_buffer("epsilon", torch.tensor(0.1)), and start a new store.'
         )
+        self._report(fault, distances, allowed)
 
 
 def _choose_rows(n_rows: int, state_bytes: int) -> Tensor:
@@ -160,7 +186,7 @@ def _make_trial(batch: Mapping[str, Any], rows: Tensor, device: torch.device) ->
     taken = trees.take_rows(batch["contexts"], rows)
     contexts = trees.assemble(trees.describe(taken), iter(trees.leaves(taken).values()))
     available = batch["available"][rows] if "available" in batch else None
-    return Trial(contexts, available, policy_calls.active_autocast(device))
+    return Trial(contexts, available, batch["probabilities"].shape[1], policy_calls.active_autocast(device))
 
 
 def _run(policy: nn.Module, trial: Trial, device: torch.device) -> Tensor:
@@ -176,56 +202,72 @@ def _run(policy: nn.Module, trial: Trial, device: torch.device) -> Tensor:
         ) from error
 
 
-def _explain_randomness(policy: nn.Module, weights: dict[str, Tensor], attributes: dict[str, str]) -> CramError:
-    changed = ", ".join(filter(None, [*_changed_buffers(policy, weights), _changed(attributes, _attributes(policy))]))
-    if changed:
-        return CramError(
-            f"policy: calling it changes it ({changed}), so the same rows get other probabilities each time. Advance "
-            f"a schedule where the policy learns, not in forward, and draw nothing at random there. {_ADVICE}"
+def _explain_randomness(twin: nn.Module, weights: dict[str, Tensor], attributes: dict[str, str]) -> str:
+    buffers = {name: _fingerprint(buffer) for name, buffer in twin.named_buffers() if name in weights}
+    changed_buffers = [name for name, mark in buffers.items() if mark != _fingerprint(weights[name])]
+    if changed := ", ".join(filter(None, [*changed_buffers, _changed(attributes, _attributes(twin))])):
+        return (
+            f"calling it changes it ({changed}), so the same rows get other probabilities each time. Advance a "
+            "schedule where the policy learns, not in forward, and draw nothing at random there."
         )
-    active = [name for name, module in policy.named_modules() if name and module.training]
+    active = [name for name, module in twin.named_modules() if name and module.training]
     culprit = f"{active[0]} stays in training mode" if active else "F.dropout needs training=self.training"
-    return CramError(
-        "policy: it is random in eval() mode: two calls on the same rows gave different probabilities. Return each "
-        f"arm's chance of being chosen, not a draw ({culprit}); cramtorch.DropoutThompson does that for dropout. "
-        f"{_ADVICE}"
+    return (
+        "it is random in eval() mode: two calls on the same rows gave different probabilities. Return each arm's "
+        f"chance of being chosen, not a draw ({culprit}); cramtorch.DropoutThompson does that for dropout."
     )
 
 
-def _count_differences(first: Tensor, second: Tensor, tolerance: float) -> int:
-    """The rows whose total variation distance is beyond it."""
-    if first.shape != second.shape:
-        return len(first)
-    return int((~((first - second).abs().sum(-1) <= 2 * tolerance)).sum())
+def _differs(distances: Tensor, allowed: Allowance) -> bool:
+    """Whether any row moved further than a repeat of the same call may."""
+    return not bool((distances <= allowed.repeat_distance).all())
+
+
+def _bulky_attributes(policy: nn.Module) -> Iterator[Any]:
+    """What a check's copy can share with the module, such as an optimiser, a replay buffer or a lock."""
+    for module in policy.modules():
+        for name, value in () if isinstance(module, torch.jit.ScriptModule) else vars(module).items():
+            if isinstance(value, Tensor | np.ndarray):
+                is_copied = math.prod(value.shape) * value.itemsize <= _LARGE_TENSOR_BYTES
+            else:
+                is_copied = (
+                    len(value) <= _LARGE_CONTAINER if isinstance(value, dict | list | tuple) else callable(value)
+                )
+            if not is_copied and name not in _OF_EVERY_MODULE:
+                yield value
+
+
+def _set_tensors(policy: nn.Module, twin: nn.Module, weights: dict[str, Tensor], device: torch.device) -> nn.Module:
+    live, state = ({*map(storage_key, policy.state_dict().values())} - {None}), twin.state_dict(keep_vars=True)
+    for name, weight in weights.items():
+        if storage_key(state[name]) not in live:
+            state[name].data = weight.to(state[name].device, copy=True)
+    return twin
+
+
+def _load_into_copy(policy: nn.Module, twin: nn.Module, weights: dict[str, Tensor], device: torch.device) -> nn.Module:
+    module = policy_calls.private_copy(policy, device)
+    module.load_state_dict(policy_calls.plain_state(policy) | weights)
+    return module
 
 
 @contextmanager
-def _holding(policy: nn.Module, weights: dict[str, Tensor]) -> Iterator[None]:
-    """The module's own tensors point to other memory for a while, which autograd and optimisers do not notice."""
-    state = policy_calls.plain_state(policy, keep_vars=True)
-    own = [(state[name], state[name].data, weight) for name, weight in weights.items()]
+def _undoing_draws(twin: nn.Module, trial: Trial, device: torch.device) -> Iterator[None]:
+    """Rewind the global random state, but only if the policy draws: other threads must not get their draws twice."""
+    generators = [torch.default_generator]
+    if device.type == "cuda":
+        generators += torch.cuda.default_generators[device.index or 0 :][:1]
+    states = [generator.get_state() for generator in generators]
     try:
-        for tensor, data, weight in own:
-            tensor.data = weight.to(data.device, copy=True)
         yield
     finally:
-        for tensor, data, _ in own:
-            tensor.data = data
-
-
-def _changed_buffers(policy: nn.Module, weights: dict[str, Tensor]) -> dict[str, Tensor]:
-    buffers = {policy_calls.plain_name(name): buffer for name, buffer in policy.named_buffers()}
-    return {
-        name: buffer
-        for name, buffer in buffers.items()
-        if name in weights and _fingerprint(buffer) != _fingerprint(weights[name])
-    }
-
-
-def _restore_buffers(policy: nn.Module, weights: dict[str, Tensor]) -> None:
-    """A count of calls, say, should not count those of the check."""
-    for name, buffer in _changed_buffers(policy, weights).items():
-        buffer.data = weights[name].to(buffer.device, copy=True)
+        if not all(torch.equal(each.get_state(), state) for each, state in zip(generators, states, strict=True)):
+            tags: set[torch.Tag] = set()
+            with suppress(Exception), OperationWatcher(lambda operator, _: tags.update(operator.tags)):
+                trial.run(twin, device)
+            if torch.Tag.nondeterministic_seeded in tags:
+                for generator, state in zip(generators, states, strict=True):
+                    generator.set_state(state)
 
 
 def _is_large_and_frozen(tensor: Tensor) -> bool:

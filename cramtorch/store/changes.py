@@ -51,8 +51,8 @@ def find_changes(state: Mapping[str, Tensor], before: Mapping[str, Remembered]) 
     """A tensor is stored whole again once its patches add up to its size: no version takes over twice that to load."""
     changes = Changes()
     originals: dict[tuple[bytes, torch.dtype, torch.Size], str] = {}
-    for name, tensor in state.items():
-        tensor = tensor.detach().cpu().contiguous()
+    for name, given in state.items():
+        tensor, is_parameter = given.detach().cpu().contiguous(), isinstance(given, torch.nn.Parameter)
         fingerprint, last = _fingerprint(tensor), before.get(name)
         if last and last.fingerprint == fingerprint:
             changes.remembered[name] = last
@@ -70,7 +70,9 @@ def find_changes(state: Mapping[str, Tensor], before: Mapping[str, Remembered]) 
         if original != name and tensor.nbytes >= _COPY_BYTES:
             changes.copies[name] = original
         else:
-            changes.tensors[POLICY + name] = tensor
+            # Another thread's optimiser must not change the bytes between their checksum and their write.
+            may_change = tensor.data_ptr() == given.data_ptr() and (last or given.requires_grad or not is_parameter)
+            changes.tensors[POLICY + name] = tensor.clone() if may_change else tensor
     return changes
 
 

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cramtorch.calling import rounding
 from cramtorch.errors import CramError, StoreError
 from cramtorch.store.batches import Batches
 from cramtorch.store.columns import Columns
@@ -107,6 +108,9 @@ class Store:
     def step_rows(self, step: int) -> slice:
         return slice(int(self.starts[step]), int(self.starts[step + 1]))
 
+    def step_of(self, row: int) -> int:
+        return int(self.starts.searchsorted(row, "right")) - 1
+
     def contexts(self, rows: slice) -> SegmentedContexts:
         """They may be views of the store's memory, and must not be changed."""
         rows, edges = self._bounded(rows), self._segment_rows
@@ -145,6 +149,13 @@ class Store:
         if len(lacking):
             table[lacking, self.actions[rows][lacking]] = chosen[rows][lacking].to(dtype)
         return table
+
+    def distances_from_log(self, probabilities: Tensor, rows: slice) -> Tensor:
+        """(rows,) how far (rows, their arms) probabilities are from those logged on some rows of one step."""
+        step, probabilities = self.step_of(rows.start), probabilities.cpu()
+        if self.recomputed_steps[step] or self.chosen_only_steps[step]:
+            return rounding.distances(probabilities, self.propensities[rows], self.actions[rows])
+        return rounding.distances(probabilities, self._columns.read("probabilities", rows).view(probabilities.shape))
 
     @cached_property
     def batches(self) -> Batches | None:

@@ -181,6 +181,11 @@ class StoreWriter:
 
 
 def _check_storable(name: str, value: Any) -> None:
+    if torch.nn.parameter.is_lazy(value):
+        raise CramError(
+            f"{name} belongs to a lazy layer that forward did not call, and has no values yet. Call that layer once "
+            "before recording."
+        )
     if not isinstance(value, Tensor) or value.layout != torch.strided or value.dtype not in step_file.DTYPES.values():
         raise CramError(
             f"{name} cannot be stored. A store holds dense tensors of booleans, signed integers and floats."

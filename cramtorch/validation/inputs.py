@@ -104,29 +104,44 @@ def as_available(values: Any, n_rows: int) -> Tensor:
     return mask.bool()
 
 
+def sum_tolerance(dtype: torch.dtype, n_arms: int) -> float:
+    """How far from 1 rounding can take the sum of a row of probabilities.
+
+    A softmax adds its terms in float32, with an error of up to 2⁻²⁴ for each. That holds for a table of float64 too,
+    which may have been widened since.
+    """
+    of_entries = 2e-2 if dtype.itemsize == 2 else 1e-4
+    return min(of_entries + n_arms * 2.0**-24, 0.1)
+
+
 def check_probabilities(name: str, probabilities: Tensor) -> None:
     """(rows, ..., arms): finite, not negative, and summing to 1 within what rounding explains."""
     if torch.is_autocast_enabled("cpu"):
         with torch.autocast("cpu", enabled=False):
             return check_probabilities(name, probabilities)
     # The usual case is settled first, and a NaN fails its comparisons.
-    tolerance = 2e-2 if probabilities.element_size() == 2 else 1e-4
+    tolerance = sum_tolerance(probabilities.dtype, probabilities.shape[-1])
     way_out = "Give probabilities, not scores or logits: apply a softmax, say."
     if not probabilities.is_complex():
-        ones = torch.ones(probabilities.shape[-1], dtype=torch.promote_types(probabilities.dtype, torch.float32))
+        precision = torch.promote_types(probabilities.dtype, torch.float32)
         # Chunks that stay in the cache make the three passes cost little more than one.
         chunks = probabilities.cpu().split(max(1, 2**17 // probabilities[:1].numel()))
-        ranges = ((chunk.min(), *(chunk.to(ones.dtype) @ ones).aminmax()) for chunk in chunks)
+        ranges = ((chunk.min(), *_row_sums(chunk.to(precision)).aminmax()) for chunk in chunks)
         if all(least >= 0 and 1 - tolerance <= low and high <= 1 + tolerance for least, low, high in ranges):
             return
     check_finite(name, probabilities, "If training diverged, lower the learning rate.")
     array = _on_host(probabilities)
     if (row := first_row(array < 0)) is not None:
         raise CramError(f"{name}: row {row} holds {array[row].min():.6g}, which is negative. {way_out}")
-    sums = (probabilities.cpu().to(ones.dtype) @ ones).numpy()
+    sums = _row_sums(probabilities.cpu().to(precision)).numpy()
     row = first_row((sums < 1 - tolerance) | (sums > 1 + tolerance))
     total = np.ravel(sums[row])[np.abs(sums[row] - 1).argmax()]
     raise CramError(f"{name}: row {row} sums to {total:.6g} over the arms, not to 1. {way_out}")
+
+
+def _row_sums(table: Tensor) -> Tensor:
+    """A product is the faster way over few arms, and `sum` the more accurate over many."""
+    return table.sum(-1) if table.shape[-1] > 256 else table @ table.new_ones(table.shape[-1])
 
 
 def check_drawable(probabilities: Tensor, actions: Tensor, offset: int = 0) -> None:

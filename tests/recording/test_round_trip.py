@@ -1,3 +1,4 @@
+import threading
 from typing import NamedTuple
 
 import pytest
@@ -68,6 +69,29 @@ def test_what_evaluate_could_not_reproduce_fails_at_once_with_its_cause(tmp_path
         torch.manual_seed(0)
         play(tmp_path, policy, after=schedule)
     assert Store(tmp_path).n_steps == n_stored
+
+
+@pytest.mark.parametrize(
+    ("rule", "message"),
+    [
+        (lambda p, s: greedy(s, p.epsilon), "outside its state_dict"),
+        (lambda p, s: greedy(s, 0.5 + torch.rand(len(s), 1) / 500), "random in eval"),
+    ],
+)
+def test_what_evaluate_accepts_is_only_warned_of_and_only_once(tmp_path, rule, message):
+    policy = Custom(rule)
+    with pytest.warns(UserWarning, match=message) as caught, torch.random.fork_rng():
+        torch.manual_seed(0)
+        play(tmp_path, policy, after=lambda step: setattr(policy, "epsilon", policy.epsilon - 3e-4))
+    assert len(caught) == 1 and cramtorch.evaluate(tmp_path, policy, quick=True).n_steps == 10
+
+
+def test_a_module_that_holds_what_cannot_be_copied_is_still_checked(tmp_path):
+    policy = Custom(lambda p, s: greedy(s, p.epsilon))
+    policy.lock = threading.Lock()
+    with pytest.raises(CramError, match="outside its state_dict"):
+        play(tmp_path, policy, after=lambda step: setattr(policy, "epsilon", 0.1))
+    assert Store(tmp_path).n_steps == 1
 
 
 @pytest.mark.parametrize("n_rows", [1, 16])

@@ -39,8 +39,9 @@ class NetworkPolicy(nn.Module):
         self.network, self.outputs = network, read_value("outputs", outputs, Outputs)
         state = (*network.parameters(), *network.buffers())
         beside = next(filter(Tensor.is_floating_point, state), torch.empty(0))
+        dtype = torch.promote_types(beside.dtype, torch.float32)
         for name, value in schedule.items():
-            self.register_buffer(name, beside.new_empty((), dtype=torch.promote_types(beside.dtype, torch.float32)))
+            self.register_buffer(name, torch.empty((), dtype=dtype, device=beside.device))
             setattr(self, name, read_value(name, value, float, **self._SCHEDULED[name]))
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -192,6 +193,8 @@ class DropoutThompson(NetworkPolicy):
         # Hooks cannot be traced, should this policy be compiled. Asking for `disable` otherwise is a slow import.
         run = torch.compiler.disable(run_with_dropout) if "torch._dynamo" in sys.modules else run_with_dropout
         with evaluating(self.network):
+            if any(hasattr(part, "_initialize_hook") for part in self.network.modules()):
+                self._scores(trees.clone(contexts))  # Lazy layers cannot draw their weights under `vmap`.
             scores = run(lambda: self._scores(trees.clone(contexts)), self._layers, self.rates, self.seed, self.samples)
         return scores[0], scores[1:]
 

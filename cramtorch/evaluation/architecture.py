@@ -1,0 +1,51 @@
+"""The module that a store's checkpoints are loaded into."""
+
+from contextlib import suppress
+
+import torch
+from torch import Tensor, nn
+
+from cramtorch.calling import copying, policy_calls
+from cramtorch.errors import CramError
+from cramtorch.policies.registry import build_policy
+from cramtorch.store.reader import Store
+from cramtorch.store.schema import first_difference
+from cramtorch.structured import trees
+
+
+def architecture(store: Store, policy: nn.Module | None, device: torch.device) -> nn.Module:
+    """A private module in `eval()` mode that the store's checkpoints fit. It may draw from the global random state."""
+    if policy is not None:
+        module = copying.private_copy(policy_calls.unwrap(policy), device, may_be_lazy=True)
+    elif store.manifest.policy is not None:
+        module = build_policy(store.manifest.policy).to(device).eval()
+    else:
+        raise CramError(
+            "policy: this store holds the checkpoints of your own module, and a store never holds code. Pass the "
+            "architecture: evaluate(store, policy=MyPolicy()), or policy=my_package.make_policy on the command line."
+        )
+    stored = store.history.state
+    if copying.lazy_tensors(module):
+        # A call turns lazy layers into plain ones. If the module cannot take the row, a later call says why.
+        with suppress(Exception):
+            run_on_rows(module, store, slice(0, 1), device)
+        copying.materialize(module, {name: shape for name, (_, shape) in stored.items()})
+    given = {
+        name: (tensor.dtype, () if nn.parameter.is_lazy(tensor) else tuple(tensor.shape))
+        for name, tensor in module.state_dict().items()
+        if isinstance(tensor, Tensor)
+    }
+    if difference := first_difference(stored, given):
+        what = "{0} is {2} in this module, but {1} in the store".format(*difference)
+        raise CramError(f"policy: {what}. Pass the architecture that was recorded.")
+    return module
+
+
+def run_on_rows(module: nn.Module, store: Store, rows: slice, device: torch.device) -> Tensor:
+    """(rows, the step's arms) the module's probabilities on some rows of one step, called as when it was recorded."""
+    contexts, n_arms = store.contexts(rows).segments[0]
+    mask = store.table("available", rows) if store.is_masked else None
+    with policy_calls.autocasting(device, store.autocasts[store.step_of(rows.start)]):
+        return policy_calls.probabilities(
+            module, trees.to_device(contexts, device), None if mask is None else mask[:, :n_arms], n_arms
+        )
