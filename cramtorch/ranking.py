@@ -2,6 +2,8 @@
 
 Only each estimate's own interval is used, and chances of a miss are added up (Bonferroni). So runs may share random
 draws: errors that go together only make a difference more precise than it is said to be.
+
+A pickled `Comparison` names this module and its classes, so they stay where they are.
 """
 
 import math

@@ -3,7 +3,7 @@
 Policy steps count as in the paper: π_t was learned from batches 1..t, and acts on batch t + 1.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
 
@@ -155,6 +155,12 @@ class Findings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "headline", self.estimates.get("cram_stable"))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks the newer fields."""
+        defaults = {each.name: each.default_factory() for each in fields(self) if each.default_factory is not MISSING}
+        vars(self).update(defaults | state)
+        self.__post_init__()
 
 
 @dataclass(frozen=True)

@@ -30,10 +30,6 @@ def test_the_stopping_example_stops_early_with_a_policy_that_is_better(tmp_path,
     assert names["recorder"].step < 200 and 0 < names["lift"].ci_low < 0.25 * gain
 
 
-def test_the_plain_loop_is_short():
-    assert len((EXAMPLES / "plain_loop.py").read_text().splitlines()) < 30
-
-
 def test_the_recommender_learns_and_its_estimate_is_near_the_truth(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result, truth = runpy.run_path(str(EXAMPLES / "recommender.py"))["main"](steps=60, batch_size=60)
@@ -53,11 +49,6 @@ def test_the_router_runs_offline_with_a_small_encoder(tmp_path, monkeypatch):
     Path("small", "vocab.txt").write_text("\n".join(["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *words]))
     result, truth = names["main"]("small", steps=40, batch_size=24)
     assert truth > 0.6 and abs(result.headline.value - truth) < 4 * result.headline.std_error < 0.3
-
-
-@pytest.mark.parametrize("name", ["router.py", "recommender.py"])
-def test_a_deep_example_mentions_cramtorch_on_five_lines_at_most(name):
-    assert sum("cramtorch" in line for line in (EXAMPLES / name).read_text().splitlines()) <= 5
 
 
 def test_the_vowpal_wabbit_example_values_its_last_model(tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """`import_log`: the log and checkpoints of a bandit that ran elsewhere, as a policy store."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -141,6 +142,8 @@ def import_log(
     else:
         prefix = None if key_prefix is None else str(key_prefix)
         draft, notices = _from_checkpoints(rows, timetable, settings, module, found, prefix)
+    for warning in rows.warnings:
+        warnings.warn(f"cramtorch: {warning}", stacklevel=2)
     draft.write(folder)
     n_rows = sum(len(step.rows) for step in draft.steps)
     notices = [*rows.notices, *passed_over, *timetable.notices, *notices]

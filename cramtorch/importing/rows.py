@@ -49,6 +49,7 @@ class LoggedRows:
         are_steps: False where they merely put the rows in order, as timestamps do.
         propensities: (rows,) of the chosen action.
         distributions: every arm's probability.
+        warnings: those of the notices that put the estimates in doubt.
     """
 
     table: Table
@@ -62,6 +63,7 @@ class LoggedRows:
     distributions: PerArm | None
     available: PerArm | None
     notices: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     def place(self, row: int) -> str:
         return f"{self.table.source}, {self.table.unit} {self.table.positions[row]}"
@@ -99,8 +101,7 @@ def read_rows(
     available = _read_masks(columns, columns.take(masks)) if masks else None
     may_be_weights = columns.like(_WEIGHTS)
     logged = read_contexts(columns, contexts, named_contexts, shape, dtype, has_policy)
-    for column in may_be_weights:
-        _refuse_subsampling(columns, column, rewards, propensities)
+    doubts = [*filter(None, (_check_subsampling(columns, each, rewards, propensities) for each in may_be_weights))]
 
     matched = ", ".join(f"{role} is {column.title}" for role, column in roles.items() if column)
     notices = [*table.notices, f"The {matched}; the contexts are {logged.description or 'not known'}."]
@@ -108,12 +109,14 @@ def read_rows(
         notices.append(f"The arms on offer are in {list_names(masks)}.")
     if columns.free:
         notices.append(f"Not used: {list_names(columns.free)}.")
+    notices += doubts
     if roles["cost"]:
         notices.append("Each reward is minus the cost, so an estimate is minus the expected cost.")
     if n_lacking := int(np.isnan(rewards).sum()):
         notices.append(f"{n_lacking:,} rows have no reward. They are stored as not yet arrived, never as 0.")
     timing = steps, are_times, roles["step"] is not None
-    return LoggedRows(table, logged, actions, rewards, *timing, propensities, distributions, available, tuple(notices))
+    tables = propensities, distributions, available
+    return LoggedRows(table, logged, actions, rewards, *timing, *tables, tuple(notices), tuple(doubts))
 
 
 def _read_steps(columns: LogColumns, column: Column) -> tuple[np.ndarray, bool]:
@@ -217,26 +220,28 @@ def _read_masks(columns: LogColumns, masks: list[Column]) -> PerArm:
     return PerArm(values.astype(bool), _labels(masks))
 
 
-def _refuse_subsampling(
+def _check_subsampling(
     columns: LogColumns, column: Column, rewards: np.ndarray, propensities: np.ndarray | None
-) -> None:
-    """Rows that were kept by chance, each with the same, are as good as any log."""
+) -> str | None:
+    """A warning, if an unused column looks like sampling weights. Rows that were kept with equal chances need none."""
     weights, words = columns.reader.read(column)
     if words.any() or np.isnan(weights).all() or np.ptp(weights) == 0:
-        return
+        return None
     # An inverse propensity is no sign of sampling.
     if propensities is not None and np.allclose(weights * propensities, 1, atol=0.02):
-        return
-    # Among columns that were taken for contexts, a weight may be a body's. That would not follow the reward closely.
-    arrived = ~np.isnan(rewards)
-    if column.index not in {each.index for each in columns.free}:
-        with np.errstate(all="ignore"):
-            if arrived.sum() < 2 or not abs(np.corrcoef(weights[arrived], rewards[arrived])[0, 1]) > 0.8:
-                return
-    raise CramError(
+        return None
+    message = (
         f"{columns.table.source}: its column {quote(column.name)} varies ({np.nanmin(weights):g} to "
-        f"{np.nanmax(weights):g}), so the rows seem to be subsampled or merged, with unequal weights. Every "
-        "estimate counts a row as one draw, and would be biased: dropping non-clicks inflates the value, say. "
+        f"{np.nanmax(weights):g}), so the rows may have been subsampled or merged, with unequal weights. Every "
+        "estimate counts a row as one draw, and would then be biased: dropping non-clicks inflates the value, say. "
         f"Import the log as it was before that. If the column means something else, set ignore={column.key}, or "
         "list it in contexts=."
     )
+    if column.index in {each.index for each in columns.free}:
+        return message
+    # Among columns that were taken for contexts, a weight may be a body's. That would not follow the reward closely.
+    arrived = ~np.isnan(rewards)
+    with np.errstate(all="ignore"):
+        if arrived.sum() >= 2 and abs(np.corrcoef(weights[arrived], rewards[arrived])[0, 1]) > 0.8:
+            raise CramError(message)
+    return None

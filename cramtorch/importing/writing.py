@@ -43,6 +43,8 @@ class Draft:
     def write(self, folder: Path) -> None:
         """Write beside the folder and rename, since the first steps alone would pass for a whole store."""
         target, notes = folder.resolve(), {"arm_names": list(self.numbering.names)}
+        if self.log.warnings:
+            notes["cramtorch_warnings"] = list(self.log.warnings)
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=".importing-", dir=target.parent) as scratch:

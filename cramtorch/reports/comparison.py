@@ -53,16 +53,19 @@ class Comparison:
         return summary.as_text(self.sections())
 
     def _repr_html_(self) -> str:
-        from cramtorch.reports.html import folded_html
+        from cramtorch.reports.rendering import folded_html
 
         return folded_html(self.sections(), "Every difference", [[self.differences_table()]])
 
     def save(self, folder: str | Path) -> Path:
         """Write `comparison.json` and `comparison.html` into `folder`, and return the folder."""
-        from cramtorch.reports.html import comparison_page
+        from markupsafe import Markup
+
+        from cramtorch.reports.rendering import render
 
         files.write_record(self.to_json(), Path(folder) / "comparison.json")
-        files.write_output(Path(folder) / "comparison.html", comparison_page(self).encode())
+        page = render("comparison.html", comparison=self, chart=Markup(draw(self)))
+        files.write_output(Path(folder) / "comparison.html", page.encode())
         return Path(folder)
 
     def to_json(self) -> dict[str, Any]:
@@ -130,6 +133,15 @@ class Comparison:
     @property
     def _number(self) -> Callable[[float | None], str]:
         return wording.number_format([self.best_value.std_error])
+
+
+def draw(comparison: Comparison) -> str:
+    """Its chart, as SVG."""
+    from cramtorch.reports.plots import figures
+    from cramtorch.reports.rendering import ROWS_DRAWN
+
+    estimates = comparison.values | {comparison.best: comparison.best_value}
+    return figures.comparison_chart(dict([*estimates.items()][:ROWS_DRAWN]), comparison.contenders).svg()
 
 
 def _listed(names: Sequence[str], conjunction: str = "and") -> str:

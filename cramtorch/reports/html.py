@@ -1,24 +1,16 @@
 """One self-contained page for a run, a study or a sweep: no scripts, and nothing to fetch."""
 
 import os
-from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
-import jinja2
 from markupsafe import Markup
 
 from cramtorch.errors import CramError
-from cramtorch.estimators.registry import ESTIMATORS
-from cramtorch.reports import files, summary, tables, wording
+from cramtorch.reports import comparison, files, summary, wording
 from cramtorch.reports.files import Outcome, write_output
+from cramtorch.reports.rendering import ROWS_DRAWN, folded_html, render
 from cramtorch.results import Findings, StudyFindings
-
-if TYPE_CHECKING:
-    from cramtorch.reports.comparison import Comparison
-
-_JOBS_DRAWN = 40
 
 
 def write_report(folder: str | Path, output: str | Path | None = None) -> Path:
@@ -47,22 +39,6 @@ def notebook_html(findings: Findings) -> str:
     return folded_html([opening, alarms, main], "Every estimator, check and diagnostic", rest)
 
 
-def folded_html(shown: list[summary.Section], title: str, folded: list[summary.Section]) -> str:
-    """For a notebook. What is `folded` opens on a click on `title`."""
-    return _render("notebook.html", shown=shown, title=title, folded=folded)
-
-
-def comparison_page(comparison: "Comparison") -> str:
-    return _render("comparison.html", comparison=comparison, chart=_comparison_chart(comparison))
-
-
-def _comparison_chart(comparison: "Comparison") -> Markup:
-    from cramtorch.reports.plots import figures
-
-    estimates = comparison.values | {comparison.best: comparison.best_value}
-    return Markup(figures.comparison_chart(dict([*estimates.items()][:_JOBS_DRAWN]), comparison.contenders).svg())
-
-
 def _run_page(findings: Findings) -> str:
     # Matplotlib is imported by the pages alone, since a notebook's table has no need of it.
     from cramtorch.reports.plots import figures, history
@@ -78,31 +54,30 @@ def _run_page(findings: Findings) -> str:
         charts["weights"] = figures.chart(history.draw_weights, diagnostics.weights)
         charts["variance"] = figures.chart(history.draw_variance, diagnostics.batches)
         charts["arms"] = figures.arms_chart(diagnostics.batches)
-    return _render("run.html", findings=findings, charts={name: Markup(chart.svg()) for name, chart in charts.items()})
+    return render("run.html", findings=findings, charts={name: Markup(chart.svg()) for name, chart in charts.items()})
 
 
 def _study_page(study: StudyFindings) -> str:
     from cramtorch.reports.plots import figures
 
-    return _render("study.html", study=study, chart=Markup(figures.study_chart(study).svg()))
+    return render("study.html", study=study, chart=Markup(figures.study_chart(study).svg()))
 
 
 def _sweep_page(outcomes: list[Outcome], folder: Path, path: Path) -> str:
-    from cramtorch.reports import comparison
     from cramtorch.reports.plots import figures
 
     comparisons = comparison.of_sweep(outcomes)
     finished = [outcome for outcome in outcomes if outcome.job.error is None]
     pages = [folder / outcome.job.folder / "report.html" for outcome in finished]
     configs = [wording.flatten(found.config) for outcome in finished if (found := outcome.run or outcome.study)]
-    return _render(
+    return render(
         "sweep.html",
         outcomes=outcomes,
         finished=finished,
-        comparisons=[(each, _comparison_chart(each)) for each in comparisons],
+        comparisons=[(each, Markup(comparison.draw(each))) for each in comparisons],
         left_out=comparison.left_out(outcomes, comparisons),
-        n_drawn=min(len(finished), _JOBS_DRAWN),
-        chart=Markup(figures.sweep_chart(finished[:_JOBS_DRAWN]).svg()) if finished else None,
+        n_drawn=min(len(finished), ROWS_DRAWN),
+        chart=Markup(figures.sweep_chart(finished[:ROWS_DRAWN]).svg()) if finished else None,
         links=[_link(page, path.parent) if page.is_file() else None for page in pages],
         shared={
             key: value
@@ -114,23 +89,3 @@ def _sweep_page(outcomes: list[Outcome], folder: Path, path: Path) -> str:
 
 def _link(page: Path, start: Path) -> str:
     return quote(os.fsencode(Path(os.path.relpath(page, start)).as_posix()))
-
-
-def _render(template: str, **context: Any) -> str:
-    return _environment().get_template(template).render(context)
-
-
-@cache
-def _environment() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("cramtorch.reports"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=lambda value: value if isinstance(value, Markup) else wording.printable(value),
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.globals.update(
-        estimators=ESTIMATORS, summary=summary, tables=tables, wording=wording, rows_drawn=_JOBS_DRAWN
-    )
-    return environment

@@ -127,8 +127,6 @@ REFUSALS = {
         lambda log: log.assign(propensity=log.propensity.mask(log.index == 7)),
         {},
     ),
-    "'weight' varies .* subsampled": (lambda log: log.assign(weight=np.where(log.reward > 0, 1, 10)), {}),
-    "'Sampling Rate' varies": (lambda log: log.assign(**{"Sampling Rate": 1 / log.step}), {"checkpoints": None}),
     "'count' varies": (
         lambda log: log.rename(columns={"x0": "a", "x1": "b"}).assign(
             reward=log.reward > 0, count=10 - 9 * (log.reward > 0)
@@ -193,3 +191,11 @@ def test_an_empty_folder_is_used_and_a_store_is_never_overwritten(tmp_path):
     with pytest.raises(CramError, match="never overwritten"):
         import_log(*play(), tmp_path, Softmax())
     assert Store(tmp_path).n_steps == 12
+
+
+@pytest.mark.parametrize("name", ["weight", "Sampling Rate"])
+def test_an_unused_column_that_may_be_sampling_weights_is_warned_of(tmp_path, name):
+    log, states = play()
+    with pytest.warns(UserWarning, match=f"'{name}' varies .* subsampled"):
+        imported = import_log(log.assign(**{name: np.where(log.reward > 0, 1, 10)}), states, tmp_path, Softmax())
+    assert imported.n_rows == len(log) and any(f"'{name}' varies" in notice for notice in imported.notices)

@@ -1,6 +1,10 @@
-"""Stores as each release wrote them, with the estimates that it gave. They are never written anew."""
+"""Stores and pickles as each release wrote them, with the estimates that it gave. They are never written anew.
+
+`release.py` says how the pickles and the stores in `pinned` were made.
+"""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -11,10 +15,10 @@ import cramtorch
 from cramtorch.store.layout import FORMAT_VERSION
 from cramtorch.store.reader import Store
 from tests.bandits import mlp, numbers, record
-from tests.store import shop
+from tests.store import release, shop
 
 RELEASED = Path(__file__).parent / "released"
-STORES = sorted(path.parent for path in RELEASED.glob("*/*/store.json"))
+STORES = sorted(path.parent for path in RELEASED.glob("v*/*/store.json"))
 
 
 def test_there_are_stores_of_every_format_version():
@@ -46,3 +50,37 @@ def test_the_released_store_with_patches_holds_the_policies_and_rewards_that_wer
     for step in store.saved_steps:
         assert torch.allclose(store.checkpoints([step])[1]["users.weight"], shop.policy_at(step).users.weight)
     assert store.batches.rewards.tolist() == [reward for step in range(6) for reward in shop.rewards_at(step)]
+
+
+@pytest.mark.parametrize("name", release.STORES)
+@pytest.mark.parametrize("settings", release.SETTINGS, ids=release.label)
+def test_every_published_estimate_is_the_one_that_the_second_release_gave(name, settings):
+    expected = json.loads((RELEASED / "pinned/expected.json").read_text())[name][release.label(settings)]
+    found = release.published_numbers(RELEASED / "pinned" / name, settings)
+    assert found.keys() == expected.keys()
+    for key, numbers_given in expected.items():
+        assert found[key] == pytest.approx(numbers_given, abs=1e-10, rel=0), key
+
+
+def unpickle(version):
+    return pickle.loads((RELEASED / f"pickles/{version}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("version", ["0.1.0", "0.2.0"])
+def test_a_released_results_pickle_can_be_shown_saved_and_compared(tmp_path, version):
+    result, cram = (found := unpickle(version))["result"], found["cram"]
+    assert type(result) is cramtorch.Result and type(result.headline) is cramtorch.Estimate
+    assert result.estimates["cram"].value == result.to_frame().loc["cram", "value"] == cram
+    assert result.headline == result.estimates["cram_stable"] and pickle.loads(pickle.dumps(result)) == result
+    assert "cram" in result.details() and "cram" in result._repr_html_() and f"{result.n_rows}" in repr(result)
+    saved = json.loads((result.save(tmp_path) / "result.json").read_text())
+    assert saved["estimates"]["cram"]["value"] == cram and (tmp_path / "report.html").exists()
+    assert cramtorch.compare({"a": result, "b": result}).differences["a", "b"].value == 0
+
+
+def test_a_released_study_and_comparison_can_be_shown_and_saved(tmp_path):
+    study, comparison = (found := unpickle("0.2.0"))["study"], found["comparison"]
+    assert study.to_frame().loc["cram", "replications"] == 3 and "cram" in repr(study)
+    gap = comparison.values["a"].value - comparison.values["b"].value
+    assert comparison.differences["a", "b"].value == pytest.approx(gap) and comparison.best in repr(comparison)
+    assert "<svg" in (comparison.save(tmp_path) / "comparison.html").read_text() and comparison._repr_html_()
