@@ -2,24 +2,21 @@
 
 python scripts/checks_table.py [runs=50] [seed=1] [only=text in a row's name]
 
-A sound row has twice `runs`. Each run goes through the evaluation's pipeline, without a store.
+A sound row has twice `runs`. Each run goes through the evaluation's driver, without a store.
 """
 
 import sys
 import zlib
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
-from cramtorch.diagnostics.checks.fresh_rows import check_fresh_rows
-from cramtorch.estimators.contexts import summarise_contexts
-from cramtorch.estimators.log import Log, Tile
-from cramtorch.estimators.protocol import WantedRows
-from cramtorch.evaluation.pipeline import check_assumptions, measure
+from cramtorch.evaluation.driver import measure
+from cramtorch.evaluation.findings import build_findings
 from cramtorch.evaluation.settings import EvaluationSettings
-from cramtorch.execution.tiles import TileSource
+from cramtorch.logs.in_memory import PolicyLookup, log_of_tensors
+from cramtorch.logs.log import Log
 from cramtorch.results import Check
 
 CHECKS = ("actions", "fresh_rows", "same_arms", "drift", "overlap")
@@ -110,17 +107,6 @@ def probabilities(bandit: Bandit, weights: np.ndarray, contexts: np.ndarray, mas
     return (1 - bandit.exploration) * liked / liked.sum(1, keepdims=True) + bandit.exploration * even
 
 
-class Policies(TileSource):
-    def __init__(self, log: Log, bandit: Bandit, weights: list, contexts: np.ndarray, masks: np.ndarray) -> None:
-        super().__init__(log)
-        self.run = lambda step, rows: probabilities(bandit, weights[step], contexts[rows], masks[rows])
-
-    def sweep(self, steps: np.ndarray, wanted: WantedRows) -> Iterator[Tile]:
-        for place, step in enumerate(steps):
-            rows = wanted(steps[place : place + 1])
-            yield Tile(self.log, slice(place, place + 1), rows, torch.from_numpy(self.run(step, rows))[None].float())
-
-
 def table_rows(bandit: Bandit, rng: np.random.Generator) -> np.ndarray:
     """(rows,) the place of each row in a table of contexts."""
     n_rows, fault, size = bandit.steps * bandit.batch, bandit.fault, bandit.size
@@ -191,8 +177,7 @@ def draw_actions(bandit: Bandit, logged: np.ndarray, rng: np.random.Generator) -
     return np.where(rng.random(len(logged)) < bandit.size, others[bandit.fault](), actions)
 
 
-def play(bandit: Bandit, rng: np.random.Generator) -> tuple[Policies, torch.Tensor]:
-    """A run's policies with their log, and its contexts."""
+def play(bandit: Bandit, rng: np.random.Generator) -> tuple[Log, PolicyLookup]:
     if bandit.fault == "floor":
         bandit = replace(bandit, exploration=bandit.size * bandit.arms)
     contexts, payoffs, masks = make_world(bandit, rng)
@@ -206,7 +191,7 @@ def play(bandit: Bandit, rng: np.random.Generator) -> tuple[Policies, torch.Tens
         actions = draw_actions(bandit, logged, rng)
         taken, x = arms[actions], design[rows]
         rewards = (payoffs[rows] * taken).sum(1)
-        played.append((actions, rewards, logged, x @ now * (bandit.learner == "greedy")))
+        played.append((actions, rewards, logged, x @ now))
         if bandit.learner == "greedy":
             grams += (taken.T[:, None] * x.T) @ x
             sums += x.T @ (taken * rewards[:, None])
@@ -219,16 +204,25 @@ def play(bandit: Bandit, rng: np.random.Generator) -> tuple[Policies, torch.Tens
     actions, rewards, logged, predictions = (
         torch.from_numpy(np.concatenate(part)) for part in zip(*played, strict=True)
     )
-    sizes, stored = np.full(bandit.steps, bandit.batch), torch.from_numpy(contexts).float()
-    available, summary = None if masks.all() else torch.from_numpy(masks), summarise_contexts(stored)
-    log = Log(actions, rewards, logged.float(), predictions.float(), available, sizes, sizes, contexts=summary)
-    return Policies(log, bandit, weights, contexts, masks), stored
+    log = log_of_tensors(
+        actions,
+        rewards,
+        logged.float(),
+        np.full(bandit.steps, bandit.batch),
+        predictions=predictions.float() if bandit.learner == "greedy" else None,
+        available=None if masks.all() else torch.from_numpy(masks),
+        contexts=torch.from_numpy(contexts).float(),
+    )
+
+    def look_up(steps: np.ndarray, rows: slice) -> torch.Tensor:
+        tables = [probabilities(bandit, weights[step], contexts[rows], masks[rows]) for step in steps]
+        return torch.from_numpy(np.stack(tables)).float()
+
+    return log, PolicyLookup(look_up, np.arange(bandit.steps))
 
 
 def run_checks(bandit: Bandit, rng: np.random.Generator) -> dict[str, Check]:
-    source, contexts = play(bandit, rng)
-    fresh_rows = check_fresh_rows(contexts, source.log.contexts, source.log.actions, source.log.rewards)
-    return check_assumptions(source, measure(source, SETTINGS), fresh_rows)
+    return build_findings(measure(*play(bandit, rng), SETTINGS), SETTINGS).checks
 
 
 def alarms(bandit: Bandit, runs: int, seed: int) -> np.ndarray:

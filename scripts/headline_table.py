@@ -10,10 +10,10 @@ from pathlib import Path
 
 import torch
 from scoring import OURS, RIVAL, SUMMARY_HEADER, kept, markdown, score, summary_row
-from worlds import TableSource, make_world, play
+from worlds import as_log, make_world, play
 
 from cramtorch.estimators.registry import target_value
-from cramtorch.evaluation.pipeline import measure
+from cramtorch.evaluation.driver import measure
 from cramtorch.evaluation.settings import EvaluationSettings
 from cramtorch.experiments.study import FIELDS, Outcomes, join
 
@@ -65,7 +65,7 @@ def replicate(setting: tuple[str, str, int, int], runs: int, seed: int, shown: s
         history = play(make_world(world), learner, steps, batch, n_runs, 100_000 * seed + first)
         values, size = history.values, max(1, ENTRIES_AT_ONCE // (steps * batch * history.policies.shape[-1]))
         for block in (slice(start, start + size) for start in range(0, n_runs, size)):
-            found, truths, outcomes = measure(TableSource(history, block, shown), EVALUATION), values[block].T, {}
+            found, truths, outcomes = measure(*as_log(history, block, shown), EVALUATION), values[block].T, {}
             for name, interval in found.estimates.items():
                 columns = (*vars(interval).values(), target_value(found.targets[name], truths))
                 outcomes |= {f"{name}.{field}": column for field, column in zip(FIELDS, columns, strict=True)}

@@ -9,11 +9,11 @@ import torch
 from scoring import OURS, markdown
 
 from cramtorch.draws import Draws
-from cramtorch.estimators.cram import without_exploration
-from cramtorch.evaluation.pipeline import measure
+from cramtorch.evaluation.driver import measure
 from cramtorch.evaluation.settings import EvaluationSettings
 from cramtorch.experiments.experiment import Experiment
 from cramtorch.experiments.study import play_block
+from cramtorch.logs.arm_tables import without_exploration
 
 SETTINGS = EvaluationSettings(estimators=(OURS,), diagnostics=False)
 QUESTIONS = ("lift_over_uniform", "lift_over_first", "without_exploration")
@@ -34,15 +34,14 @@ def true_answers(experiment: Experiment, replications: range) -> dict[str, torch
 
 def judge(experiment: Experiment, replications: range) -> torch.Tensor:
     """(questions, methods, 3, runs): the error, whether the interval holds the truth, and its width."""
-    source, _ = play_block(experiment, replications)
-    source.is_reloaded = False
-    found, truths = measure(source, SETTINGS), true_answers(experiment, replications)
+    log, policies, _ = play_block(experiment, replications)
+    found, truths = measure(log, policies, SETTINGS), true_answers(experiment, replications)
     figures = [
         torch.stack(
             [each.value - truths[name], (each.low <= truths[name]) & (truths[name] <= each.high), each.high - each.low]
         )
         for name in QUESTIONS
-        for each in (found.estimators[OURS].estimate.answers[name], found.questions[name])
+        for each in (found.answers[name], found.questions[name])
     ]
     return torch.stack(figures).unflatten(0, (-1, 2))
 

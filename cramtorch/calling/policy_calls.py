@@ -172,11 +172,6 @@ def is_half_precision(policy: nn.Module, autocast: str | None) -> bool:
     return autocast is not None or any(tensor.dtype in (torch.float16, torch.bfloat16) for tensor in state)
 
 
-def uniform_like(probabilities: Tensor, available: Tensor | None) -> Tensor:
-    """The uniform policy on the same (..., rows, arms). Without a mask it takes no memory."""
-    return restrict(probabilities.new_tensor(1 / probabilities.shape[-1]).expand_as(probabilities), available)
-
-
 def check_output(name: str, output: Any, n_rows: int, n_arms: int | None) -> None:
     if (
         not isinstance(output, Tensor)

@@ -1,63 +1,103 @@
 """Whether the reloaded policies are the ones that acted."""
 
+import numpy as np
 import torch
+from torch import Tensor
 
+from cramtorch.calling import rounding
 from cramtorch.errors import CramError
-from cramtorch.estimators.log import Tile
 from cramtorch.estimators.recurrence import Recurrence
+from cramtorch.logs.chunks import Accumulator, Chunk, Tile
+from cramtorch.logs.log import Log
 
 # Rounding may move one of a few sampled votes between any two arms, but not this much probability.
 _MOST_VOTE = 0.1
 _FEW_STEPS, _FEW_ROWS = 3, 10
 
 
-class Agreement:
-    """Compares each policy's probabilities on its own step's rows with the logged ones."""
+class Agreement(Accumulator):
+    """Compares policies with the log on their own steps' rows. For a single run.
 
-    def __init__(self, recurrence: Recurrence, is_full_precision: bool) -> None:
-        self._log, self._recurrence = recurrence.log, recurrence
-        # Rounding moves a row by a small distance, and flips an argmax on a small share of the rows. A wrong module,
-        # or state outside the checkpoint, does far more.
-        self._tolerance, self._most_share = (3e-3, 0.02) if is_full_precision else (5e-2, 0.1)
-        self._distances = torch.zeros_like(self._log.rewards)
-        # The part of a distance on arms that are the likeliest on neither side, which a flipped tie leaves alone.
-        self._beside_ties = torch.zeros_like(self._log.rewards)
+    A step whose tables come from its checkpoint is always compared, by its propensities.
 
-    def add(self, tile: Tile) -> None:
-        window = self._recurrence.window(tile)
-        if window.n_finished:
-            rows = slice(tile.rows.start, tile.rows.start + window.n_finished)
-            policies = tile.probabilities.mT[..., : window.n_finished]
-            reloaded = policies.gather(0, window.owners.clamp_min(0).expand(1, *policies.shape[1:]))[0]
-            logged = self._log.probabilities.mT[..., rows]
-            may_tie = (reloaded == reloaded.amax(-2, keepdim=True)) | (logged == logged.amax(-2, keepdim=True))
-            gaps = reloaded.sub_(logged).abs_().masked_fill_(window.owners < 0, 0)
-            self._distances[..., rows].add_(gaps.sum(-2), alpha=0.5)
-            self._beside_ties[..., rows].add_(gaps.masked_fill_(may_tie, 0).sum(-2))
+    Args:
+        steps: policies to compare, which others run anyway.
+        sweep: if it is given, all its policies are compared too.
+    """
+
+    def __init__(self, log: Log, steps: np.ndarray, sweep: Recurrence | None, is_half_precision: bool) -> None:
+        self._log, self._sweep, self._allowance = log, sweep, rounding.allowance(is_half_precision)
+        swept_steps = sweep.steps if sweep else steps[:0]
+        self._steps: list[int] = np.setdiff1d(steps, swept_steps).tolist()
+        self._is_swept = log.tensor(np.isin(np.arange(log.n_steps), swept_steps))
+        self._n_compared = int(log.batch_sizes[[*{*steps, *swept_steps, *np.flatnonzero(log.recomputed_steps)}]].sum())
+        # Each step's rows that differ: at all, beyond a flipped tie, and beyond a moved vote too.
+        self._counts = log.zeros(3, log.n_steps)
+
+    def add_chunk(self, chunk: Chunk) -> None:
+        log = self._log
+        for step in self._steps:
+            if own := chunk.from_step(step, step + 1):
+                log.steps.add(self._counts, self._compare_tables(own.policy(step), own.probabilities), own.rows)
+        for step, rows in log.steps.split(chunk.rows) if log.recomputed_steps.any() else ():
+            if log.recomputed_steps[step]:
+                log.steps.add(self._counts, self._compare_propensities(chunk.within(rows)), rows)
+
+    def first_steps_wanted(self, swept_steps: np.ndarray) -> np.ndarray | None:
+        return swept_steps if self._sweep else None
+
+    def add_tile(self, tile: Tile) -> None:
+        assert self._sweep is not None
+        if (block := tile.shared(self._sweep.block)) and (own := block.finished):
+            policies = block.tile.probabilities[..., : len(own), :].mT
+            reloaded = policies.gather(0, block.owners.expand(1, *policies.shape[1:]))[0].mT
+            # The rows of a step that is not swept are owned by an earlier policy, which did not act on them.
+            differs = self._compare_tables(reloaded, own.probabilities) * self._log.steps.repeat(
+                self._is_swept, own.rows
+            )
+            self._log.steps.add(self._counts, differs, own.rows)
 
     def warnings(self) -> list[str]:
-        """For a single run. Silent on what rounding explains; raises CramError if many rows differ."""
-        # The rows of a skipped policy were compared with an earlier one.
-        was_run = self._recurrence.step_tensor[self._recurrence.owners] == self._log.row_steps
-        counts = self._log.step_sums((was_run & ~(self._distances <= self._tolerance)).double()).cpu().numpy()
-        n_rows, n_checked = int(counts.sum()), int(self._log.batch_sizes[self._recurrence.steps].sum())
-        what = f"the reloaded checkpoints differ from the logged probabilities on {n_rows:,} of {n_checked:,} rows"
-        if n_rows > max(1, self._most_share * n_checked):
-            raise CramError(
-                f"policy: {what}, first at step {counts.nonzero()[0][0] + 1}. Pass the architecture that was recorded, "
-                "keep whatever changes during the run (an exploration rate, a step count) in buffers, and make forward "
-                "return probabilities that depend on each row alone, with no random draw."
-            )
-        moved, far = (
-            self._log.step_sums((was_run & ~(self._beside_ties <= bar)).double()).cpu().numpy()
-            for bar in (2 * self._tolerance, 2 * self._tolerance + _MOST_VOTE)
+        """Silent on what rounding explains; raises CramError if many rows differ."""
+        differing, beyond_ties, beyond_votes = self._log.total(self._counts).cpu().numpy()
+        if not (n_rows := int(differing.sum())):
+            return []
+        n_compared, share = self._n_compared, self._allowance.share
+        finding = (
+            f"the reloaded checkpoints differ from the logged probabilities on {n_rows:,} of {n_compared:,} rows, "
+            f"first at step {differing.nonzero()[0][0] + 1}"
         )
-        fills_steps = moved[2 * moved > self._log.batch_sizes].sum() > _FEW_ROWS
-        flips_often = (counts > 0).sum() > _FEW_STEPS and n_rows > max(_FEW_ROWS, self._most_share / 4 * n_checked)
-        if not (n_rows and (far.any() or fills_steps or flips_often)):
+        if n_rows > max(1, share * n_compared):
+            raise CramError(
+                f"policy: {finding}. Pass the architecture that was recorded, keep whatever changes during the run (an "
+                "exploration rate, a step count) in buffers, and make forward return probabilities that depend on each "
+                "row alone, with no random draw."
+            )
+        fills_steps = beyond_ties[2 * beyond_ties > self._log.batch_sizes].sum() > _FEW_ROWS
+        flips_often = (differing > 0).sum() > _FEW_STEPS and n_rows > max(_FEW_ROWS, share / 4 * n_compared)
+        if not (beyond_votes.any() or fills_steps or flips_often):
             return []
         return [
-            f"Beyond what rounding explains, {what}, first at step {counts.nonzero()[0][0] + 1}. The estimates are "
-            "of the reloaded policies. Keep whatever changes during the run in buffers, and save a checkpoint before "
-            "it learns from its step."
+            f"Beyond what rounding explains, {finding}. The estimates are of the reloaded policies. Keep whatever "
+            "changes during the run in buffers, and save a checkpoint before it learns from its step."
         ]
+
+    def _compare_tables(self, reloaded: Tensor, logged: Tensor) -> Tensor:
+        # A flipped tie leaves alone the arms that are the likeliest on neither side.
+        may_tie = (reloaded == reloaded.amax(-1, keepdim=True)) | (logged == logged.amax(-1, keepdim=True))
+        beside_ties = (reloaded - logged).abs_().masked_fill_(may_tie, 0).sum(-1)
+        return self._grade(rounding.distances(reloaded, logged), beside_ties)
+
+    def _compare_propensities(self, chunk: Chunk) -> Tensor:
+        reloaded, logged = chunk.chosen(chunk.probabilities), chunk.propensities
+        distances = rounding.distances(reloaded, logged)
+        may_tie = reloaded.maximum(logged) >= chunk.probabilities.amax(-1)
+        # The ratio of two small probabilities says that they differ, but not that much probability moved.
+        beside_ties = (2 * distances).clamp_max(_MOST_VOTE).maximum((reloaded - logged).abs())
+        return self._grade(distances, beside_ties.masked_fill_(may_tie, 0))
+
+    def _grade(self, distances: Tensor, beside_ties: Tensor) -> Tensor:
+        """(3, rows) 1 where a row counts in each of `_counts`. A NaN counts in all."""
+        tolerance = self._allowance.distance
+        is_near = [distances <= tolerance, beside_ties <= 2 * tolerance, beside_ties <= 2 * tolerance + _MOST_VOTE]
+        return (~torch.stack(is_near)).double()

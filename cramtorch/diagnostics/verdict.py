@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.diagnostics.stability import DELTA, WEIGHT_EDGES, WeightSummary, decay_exponent
-from cramtorch.estimators.log import Log
+from cramtorch.diagnostics.stability import DELTA, decay_exponent
+from cramtorch.diagnostics.weights import WEIGHT_EDGES, WeightSummary
+from cramtorch.logs.log import Log
 from cramtorch.results import BatchCurve, Diagnostics, StabilityCurve, WeightHistogram
 
 _MOST_ARMS_SHOWN = 10
@@ -23,13 +24,14 @@ def diagnose(
     changes: tuple[Tensor, Tensor],
     weights: WeightSummary,
     step_variances: Tensor,
+    smallest_propensities: Tensor,
     model_share: float | None,
     floor: np.ndarray | None,
     arm_names: list[str] | None,
 ) -> Diagnostics:
     steps = evaluated[1:]
     change, flipped = (curve.cpu().numpy() for curve in changes)
-    batches = _batches(log, step_variances, floor, arm_names or [str(arm) for arm in range(log.n_arms)])
+    batches = _batches(log, step_variances, smallest_propensities, floor, arm_names)
 
     late_step = int(0.8 * evaluated[-1])
     late_flipped = float(flipped[steps >= late_step].mean()) if len(steps) else None
@@ -50,21 +52,22 @@ def diagnose(
     )
 
 
-def _batches(log: Log, variances: Tensor, floor: np.ndarray | None, arm_names: list[str]) -> BatchCurve:
+def _batches(
+    log: Log, variances: Tensor, smallest: Tensor, floor: np.ndarray | None, arm_names: list[str] | None
+) -> BatchCurve:
     def where_there_are_rows(per_step: Tensor) -> list[float | None]:
         return [value if size else None for value, size in zip(per_step.tolist(), log.batch_sizes, strict=True)]
 
-    sizes = log.tensor(log.batch_sizes).clamp_min(1)
-    offered = log.probabilities if log.available is None else torch.where(log.available, log.probabilities, 1)
     uses = log.total(torch.bincount(log.actions, minlength=log.n_arms))
-    arms = uses.argsort(descending=True, stable=True)[:_MOST_ARMS_SHOWN].sort().values
-    shares = log.step_sums((log.actions == arms[:, None]).double()) / sizes
+    arms = uses.argsort(descending=True, stable=True)[:_MOST_ARMS_SHOWN].sort().values.tolist()
     return BatchCurve(
-        mean_reward=where_there_are_rows(log.step_sums(log.rewards) / sizes),
+        mean_reward=where_there_are_rows(log.steps.means(log.rewards)),
         floor=[None] * log.n_steps if floor is None else [f if np.isfinite(f) else None for f in floor.tolist()],
-        smallest_propensity=where_there_are_rows(log.step_maxima(-offered.amin(-1)).abs()),
+        smallest_propensity=where_there_are_rows(smallest),
         variance_share=(variances / variances.sum()).nan_to_num(0).tolist(),
-        arm_shares={arm_names[arm]: share for arm, share in zip(arms.tolist(), shares.tolist(), strict=True)},
+        arm_shares={
+            arm_names[arm] if arm_names else str(arm): log.steps.means(log.actions == arm).tolist() for arm in arms
+        },
     )
 
 

@@ -4,7 +4,6 @@ The estimate is the sum of each row's score for its step's signed policy u_j: se
 the policy, so the recurrence runs on one number a row.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,99 +11,99 @@ import torch
 from torch import Tensor
 
 from cramtorch.errors import CramError
-from cramtorch.estimators.log import Tile
-from cramtorch.estimators.protocol import Estimator, Evidence, Interval, normal_interval
-
-
-def ipw_scores(tile: Tile) -> Tensor:
-    return tile.chosen * (tile.log.rewards[..., tile.rows] / tile.log.propensities[..., tile.rows])
-
-
-def aipw_scores(tile: Tile) -> Tensor:
-    weighted_residuals = tile.log.residuals[..., tile.rows] / tile.log.propensities[..., tile.rows]
-    return torch.addcmul(tile.modelled, tile.chosen, weighted_residuals)
-
-
-def without_exploration(probabilities: Tensor) -> Tensor:
-    """The policy that always takes the likeliest arm, splitting ties evenly. (..., arms) in and out."""
-    threshold = probabilities.amax(-1, keepdim=True) * (1 - 1e-6)
-    best = torch.ge(probabilities, threshold, out=torch.empty_like(probabilities))
-    return best.div_(best.sum(-1, keepdim=True))
-
-
-def greedy_scores(tile: Tile) -> Tensor:
-    return tile.log.scores(without_exploration(tile.probabilities), tile.rows)
+from cramtorch.estimators.inputs import Estimator, EstimatorInputs
+from cramtorch.estimators.intervals import Interval, RowTerms, interval_around
+from cramtorch.estimators.scores import Scorer
+from cramtorch.logs.chunks import Chunk, TableMaker, Tile
 
 
 class Cram(Estimator):
-    """Estimates the value of the last evaluated policy, less a baseline's if its scores are given.
+    """Estimates the value of the last swept policy.
 
     Args:
-        scores: a tile's scores S_i(π_t), as (policies, ..., rows).
-        baseline: (..., rows) the scores of a policy that was fixed before the first evaluated one.
+        is_modelled: whether the scores are AIPW, or else IPW.
+        is_greedy: value each policy's likeliest arm instead.
+        baseline: a policy that was fixed before the first swept one, whose value is subtracted.
     """
 
-    def __init__(self, evidence: Evidence, scores: Callable[[Tile], Tensor], baseline: Tensor | None = None) -> None:
-        log, steps = evidence.log, evidence.recurrence.steps
-        self._log, self._recurrence, self._scores = log, evidence.recurrence, scores
-        self._variance, self._confidence = evidence.variance, evidence.confidence
-        self._carry = torch.zeros_like(log.rewards) if baseline is None else -baseline / self._recurrence.left[0]
+    def __init__(
+        self,
+        inputs: EstimatorInputs,
+        is_modelled: bool = True,
+        is_greedy: bool = False,
+        baseline: TableMaker | None = None,
+    ) -> None:
+        log = self._log = inputs.log
+        self._recurrence, self._variance, self._baseline = inputs.recurrence, inputs.variance, baseline
+        self._first_step = int(self._recurrence.steps[0])
+        # Equal scorers share their work on a tile.
+        scorer = Scorer(inputs.published_predictions if is_modelled else None)
+        self._scorer: Scorer = inputs.shared.setdefault(scorer, scorer)
+        self._tile_scores = self._scorer.of_tile_without_exploration if is_greedy else self._scorer.of_tile
         self._terms = torch.zeros_like(log.rewards)
-        self._moments = log.rewards.new_zeros(2, len(steps), *log.rewards.shape[:-1])
+        # The sums of S(u_t) and of its square, over the rows of step t and later.
+        self._moments = log.zeros(2, len(self._recurrence.steps), *log.leading)
 
-    def add(self, tile: Tile) -> None:
-        window, scores, carry = self._recurrence.window(tile), self._scores(tile), self._carry[..., tile.rows]
-        advanced = torch.addmm(carry.flatten(), window.matrix, scores.flatten(1)).view(-1, *carry.shape)
+    def add_chunk(self, chunk: Chunk) -> None:
+        """Until a row's owner is reached, its term holds the recurrence's carry."""
+        later = chunk.from_step(self._first_step)
+        if self._baseline and later:
+            baseline_scores = self._scorer.of_policy(later, later.shared(self._baseline))
+            self._terms[..., later.rows] = -baseline_scores / self._recurrence.rows_left[0]
+
+    def first_steps_wanted(self, swept_steps: np.ndarray) -> np.ndarray:
+        return swept_steps
+
+    def add_tile(self, tile: Tile) -> None:
+        if (block := tile.shared(self._recurrence.block)) is None:
+            return
+        scores, carry = block.tile.shared(self._tile_scores), self._terms[..., block.tile.chunk.rows]
+        advanced = torch.addmm(carry.flatten(), block.matrix, scores.flatten(1)).view(-1, *carry.shape)
+        signed_scores = advanced[:-1]  # (policies, ..., rows) S(u_t)
         carry.copy_(advanced[-1])
-        signed = advanced[:-1]
-        if window.n_finished:
-            head = signed[..., : window.n_finished]
-            places = torch.arange(len(head), device=head.device).view(-1, *[1] * carry.ndim)
-            head.masked_fill_(places > window.owners, 0)
-            own = head.gather(0, window.owners.clamp_min(0).expand(1, *head.shape[1:]))
-            self._terms[..., tile.rows.start : tile.rows.start + window.n_finished].add_(own[0])
-        self._moments[0, tile.policies].add_(signed.sum(-1))
-        self._moments[1, tile.policies].add_(signed.square_().sum(-1))
+        if n_finished := len(block.finished):
+            finished = signed_scores[..., :n_finished]
+            carry[..., :n_finished] = finished.gather(0, block.owners.expand(1, *finished.shape[1:]))[0]
+            places = torch.arange(len(finished), device=finished.device).view(-1, *[1] * carry.ndim)
+            finished.masked_fill_(places > block.owners, 0)
+        self._moments[0, tile.policies].add_(signed_scores.sum(-1))
+        self._moments[1, tile.policies].add_(signed_scores.square_().sum(-1))
 
-    def finish(self) -> Interval:
-        return normal_interval(self._step_values.sum(-1), self.step_variances(self._variance).sum(-1), self._confidence)
+    def terms(self) -> RowTerms:
+        return RowTerms(self._terms, modelled_variance=self.step_variances(self._variance).sum(-1))
 
     def step_variances(self, variance: str) -> Tensor:
         """(..., steps): each step's part of SE².
 
         `paper` takes the variance of S(u_j) over step j's rows and all later ones; `realized`, over step j's alone.
         """
-        log, sizes = self._log, self._log.tensor(self._log.batch_sizes)
+        log, sizes = self._log, self._log.steps.sizes
         if variance == "paper":
-            owners = torch.searchsorted(
-                self._recurrence.step_tensor, torch.arange(log.n_steps).to(sizes.device), right=True
-            )
-            return sizes * torch.nn.functional.pad(self._later[1], (1, 0))[..., owners]
-        if single := [step for step in np.flatnonzero(log.batch_sizes == 1) if step >= self._recurrence.steps[0]]:
+            # Steps before the first swept one take the 0 that is padded in front.
+            owners = self._recurrence.steps.searchsorted(np.arange(log.n_steps), "right")
+            return sizes * torch.nn.functional.pad(self._later_moments[1], (1, 0))[..., log.tensor(owners).long()]
+        if single := [step for step in np.flatnonzero(log.batch_sizes == 1) if step >= self._first_step]:
             raise CramError(
                 f"variance: 'realized' needs 2 or more rows in every batch, but step {single[0] + 1} has 1. "
                 "Use variance='paper'."
             )
-        deviations = self._terms - (self._step_values / sizes.clamp_min(1))[..., log.row_steps]
-        return log.step_sums(deviations.square()) * sizes / (sizes - 1).clamp_min(1)
+        deviations = self._terms - log.steps.repeat(log.steps.means(self._terms))
+        return log.steps.sums(deviations.square_()) * sizes / (sizes - 1).clamp_min(1)
 
-    def curve(self) -> Interval:
-        """(..., policies): each evaluated policy's value, crammed up to it, with all later rows scored on it."""
-        means, variances = self._later
+    def curve(self, confidence: float) -> Interval:
+        """(..., policies): each swept policy's value, crammed up to it, with all later rows scored on it."""
+        means, variances = self._later_moments
+        steps, rows_left = self._log.tensor(self._recurrence.steps).long(), self._recurrence.rows_left
 
-        def before(per_step: Tensor) -> Tensor:
-            return (per_step.cumsum(-1) - per_step)[..., self._recurrence.step_tensor]
+        def sum_before(per_step: Tensor) -> Tensor:
+            return (per_step.cumsum(-1) - per_step)[..., steps]
 
-        value = before(self._step_values) + self._recurrence.left * means
-        variance = before(self.step_variances("paper")) + self._recurrence.left * variances
-        return normal_interval(value, variance, self._confidence)
-
-    @cached_property
-    def _step_values(self) -> Tensor:
-        return self._log.step_sums(self._terms)
+        value = sum_before(self._log.steps.sums(self._terms)) + rows_left * means
+        variance = sum_before(self.step_variances("paper")) + rows_left * variances
+        return interval_around(value, variance, confidence)
 
     @cached_property
-    def _later(self) -> tuple[Tensor, Tensor]:
+    def _later_moments(self) -> tuple[Tensor, Tensor]:
         """(..., policies): the mean and variance of S(u_t) over the rows of step t and later."""
-        means, squares = self._log.total(self._moments).movedim(1, -1) / self._recurrence.left
+        means, squares = self._log.total(self._moments).movedim(1, -1) / self._recurrence.rows_left
         return means, (squares - means.square()).clamp_min(0)

@@ -4,121 +4,96 @@ Each row is scored for the policy that acted on it, so every importance ratio is
 
     S_i = r_i − (μ(x_i, a_i) − Σ_a π(x_i, a) μ(x_i, a))
 
-The bracket is the luck of the draw, and has a mean of 0 for any μ that knows nothing of the row's step or later ones.
-Here μ blends the learner's predictions, its probabilities and a referee's predictions. docs/mixture.md has the proof.
+The bracket is a control variate: it has a mean of 0 for any μ that knows nothing of the row's step or later ones.
+Here μ blends the learner's predictions, its probabilities and the shared reward model. docs/mixture.md has the proof.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.estimators.log import Log
-from cramtorch.estimators.protocol import Estimator, Evidence, Interval, skewed_interval
-from cramtorch.estimators.referee import Referee
+from cramtorch.estimators.inputs import Estimator, EstimatorInputs
+from cramtorch.estimators.intervals import RowTerms
+from cramtorch.logs.arm_tables import expectation
+from cramtorch.logs.chunks import Chunk
+from cramtorch.reward_models.ridge import solve_ridge
 
-# The blend is practised on the rows just before the window: this share of all rows, or this many if that is more.
-_PRACTICE_SHARE, _PRACTICE_ROWS = 0.1, 50
-# The referee is refitted whenever the rows seen have grown by this factor.
-_GROWTH = 1.5
-# The blend starts from this many imagined rows in which no table tells anything.
+# The blend is also fitted on the rows just before the window: this share of all rows, or this many if that is more.
+_WARM_UP_SHARE, _WARM_UP_ROWS = 0.1, 50
+# The blend starts from this many imagined rows in which no table predicts anything.
 _PRIOR_ROWS = 6
-_N_TABLES = 3
-_ENTRIES_AT_ONCE = 2**18
 
 
 class Mixture(Estimator):
-    """The mean of the acting policies' own scores, from `first_step` (1 or more) on."""
+    """The mean of the logging policies' own scores, from `first_step` (1 or more) on."""
 
-    reads_tiles = False
+    def __init__(self, inputs: EstimatorInputs, first_step: int) -> None:
+        log = self._log = inputs.log
+        self.first_step, self._model = first_step, inputs.reward_model
+        fitted_rows = log.rows_left[first_step] + max(_WARM_UP_SHARE * log.n_rows, _WARM_UP_ROWS)
+        self._warm_up_step = max(log.step_before_last(fitted_rows), 1)
+        self._rows = log.rows_of(self._warm_up_step)
+        n_tables = 2 + (log.chosen_predictions is not None)
+        self._controls = log.rewards.new_zeros(n_tables, *log.rewards[..., self._rows].shape, dtype=log.dtype)
+        # Each step's sum of the controls' variances, which are known before the draw.
+        self._variances = log.zeros(n_tables, *log.leading, log.n_steps)
 
-    def __init__(self, evidence: Evidence, first_step: int) -> None:
-        self._log, self._first_step, self._confidence = evidence.log, first_step, evidence.confidence
+    def add_chunk(self, chunk: Chunk) -> None:
+        if not (chunk := chunk.from_step(self._warm_up_step)):
+            return
+        logging_policy = chunk.shared(normalised_probabilities)
+        tables = [chunk.probabilities, chunk.shared(self._model.predict), chunk.predictions]
+        for place, table in enumerate(table for table in tables if table is not None):
+            # Measured from the chosen arm, a table that is the same for all arms gives exactly 0.
+            centred = table - table.gather(-1, chunk.actions[..., None])
+            control = -expectation(logging_policy, centred)
+            self._controls[place, ..., chunk.place_in(self._rows)] = control
+            centred += control[..., None].to(centred.dtype)
+            self._log.steps.add(self._variances[place], expectation(logging_policy, centred.square_()), chunk.rows)
 
-    def finish(self) -> Interval:
-        log, n_rows = self._log, int(self._log.rows_left[self._first_step])
-        value, variance, third = _moments(log, own_scores(log, self._first_step), self._first_step)
+    @cached_property
+    def scores(self) -> Tensor:
+        """(..., the window's rows) S_i."""
+        log, window = self._log, self._log.rows_of(self.first_step)
+        scores = log.rewards[..., window].clone()
+        for slopes, controls in zip(self._slopes(), self._controls, strict=True):
+            scores -= log.steps.repeat(slopes, window) * controls[..., window.start - self._rows.start :]
+        return scores
+
+    def terms(self) -> RowTerms:
+        log, n_rows = self._log, int(self._log.rows_left[self.first_step])
         # A window with few of a rare reward understates the skew too, so that of all the rewards is also allowed for.
-        _, reward_variance, reward_third = _moments(log, log.rewards, 0)
-        slopes = torch.stack([third / variance, reward_third / reward_variance]).nan_to_num(0, 0, 0) / n_rows
-        std_error = (variance / (n_rows - 1)).sqrt()
-        both = skewed_interval(value, std_error, slopes, self._confidence)
-        return Interval(value, std_error, both.low.amin(0), both.high.amax(0))
+        deviations = log.rewards - log.mean(log.rewards, 0)[..., None]
+        variance = log.mean(deviations.square(), 0)
+        slope = (log.mean(deviations.pow_(3), 0) / variance).nan_to_num(0, 0, 0) / n_rows
+        return RowTerms(
+            self.scores, 1 / n_rows, variance_factor=n_rows / (n_rows - 1), variance_slope=slope, is_skewed=True
+        )
+
+    def _slopes(self) -> Tensor:
+        """(tables, ..., steps): for each step, a ridge regression of the earlier steps' rewards on their controls."""
+        log, steps = self._log, self._log.steps
+        # Later rows count more, as they were acted on by policies more like the next.
+        weights = log.tensor(np.maximum(log.batch_sizes.cumsum(), 1) / log.n_rows).square()
+
+        def weighted_sum_before(per_step: Tensor) -> Tensor:
+            return torch.nn.functional.pad((per_step * weights).cumsum(-1), (1, -1)) / weights
+
+        levels = (weighted_sum_before(steps.sums(log.rewards)) / weighted_sum_before(steps.sizes)).nan_to_num(0, 0, 0)
+        columns = [*self._controls, log.rewards[..., self._rows] - steps.repeat(levels, self._rows)]
+        products = [[steps.sums(row.double() * column, self._rows) for column in columns] for row in self._controls]
+        moments = weighted_sum_before(torch.stack([torch.stack(row) for row in products])).movedim((0, 1), (-2, -1))
+        gram = moments[..., :-1]  # (..., steps, tables, tables)
+
+        # Until a rare arm is drawn a control hardly varies, and would get a huge slope. Its variance knows of all arms.
+        penalties = _PRIOR_ROWS * (log.total(self._variances) / steps.sizes.clamp_min(1)).movedim(0, -1)
+        penalties = penalties + 1e-6 * gram.diagonal(dim1=-2, dim2=-1)
+        fit = solve_ridge(gram, moments[..., -1:], torch.where(penalties > 0, penalties, 1))
+        return fit.coefficients[..., 0].movedim(-1, 0)
 
 
-def own_scores(log: Log, first_step: int) -> Tensor:
-    """(..., rows) S_i, with a μ that is ready by `first_step`."""
-    wanted = log.rows_left[first_step] + max(_PRACTICE_SHARE * log.rows_left[0], _PRACTICE_ROWS)
-    opening = max(int((log.rows_left >= wanted).sum()) - 1, 1)
-    luck, variances = log.rewards.new_zeros(2, _N_TABLES, *log.rewards.shape)
-    for rows, tables in _tables(log, opening):
-        acting = log.probabilities[..., rows, :].double()
-        acting = acting / acting.sum(-1, keepdim=True)
-        for place, table in enumerate(tables):
-            # Measured from the likeliest arm, a table that is the same for all arms gives exactly 0.
-            table = table.double() - table.gather(-1, acting.argmax(-1, keepdim=True))
-            table -= (acting * table).sum(-1, keepdim=True)
-            luck[place, ..., rows] = log.chosen(table, rows)
-            variances[place, ..., rows] = table.square_().mul_(acting).sum(-1)
-    return log.rewards - (_slopes(log, luck, variances)[..., log.row_steps] * luck).sum(0)
-
-
-def _tables(log: Log, opening: int) -> Iterator[tuple[slice, list[Tensor]]]:
-    """Stretches of the rows from step `opening` on, each with (..., rows, arms) tables that may foretell a reward."""
-    seen, edges = log.rows_left[0] - log.rows_left, [opening]
-    while edges[-1] < log.n_steps:
-        edges.append(min(int(seen.searchsorted(seen[edges[-1]] * _GROWTH, "right")), log.n_steps))
-    referee = None if log.contexts is None else Referee(log, _standardised(log, opening), log.contexts)
-    stride = max(1, _ENTRIES_AT_ONCE // (log.rewards.shape[:-1].numel() * log.n_arms))
-    learned = 0
-    for start, stop in pairwise(log.starts[edges].tolist()):
-        if referee:
-            referee.learn(slice(learned, start))
-        learned = start
-        for rows in (slice(first, min(first + stride, stop)) for first in range(start, stop, stride)):
-            tables = [log.predictions[..., rows, :], log.probabilities[..., rows, :]]
-            yield rows, [*tables, referee.predict(rows).nan_to_num_(0, 0, 0)] if referee else tables
-
-
-def _standardised(log: Log, opening: int) -> Tensor:
-    """The rewards, by the mean and spread of those before step `opening` alone."""
-    rows, n_rows = slice(int(log.starts[opening])), max(int(log.batch_sizes[:opening].sum()), 1)
-    centre = log.total(log.rewards[..., rows].sum(-1, keepdim=True)) / n_rows
-    centred = log.rewards - centre
-    spread = (log.total(centred[..., rows].square().sum(-1, keepdim=True)) / n_rows).sqrt()
-    return centred / torch.where(spread > 1e-9 * centre.abs(), spread, 1)
-
-
-def _slopes(log: Log, luck: Tensor, variances: Tensor) -> Tensor:
-    """(tables, ..., steps): for each step, a ridge regression of the earlier steps' rewards on their rows' luck.
-
-    Args:
-        luck, variances: (tables, ..., rows). The second is the variance of the first, known before the draw.
-    """
-    sizes = log.tensor(log.batch_sizes)
-    # Later rows count more, as they were acted on by policies more like the next.
-    weights = log.tensor(np.maximum(log.batch_sizes.cumsum(), 1) / log.rows_left[0]).square()
-
-    def before(per_step: Tensor) -> Tensor:
-        return torch.nn.functional.pad((per_step * weights).cumsum(-1), (1, -1)) / weights
-
-    levels = (before(log.step_sums(log.rewards)) / before(sizes)).nan_to_num(0, 0, 0)
-    columns = torch.cat([luck, (log.rewards - levels[..., log.row_steps])[None]])
-    moments = before(torch.stack([log.step_sums(each * columns) for each in luck])).movedim((0, 1), (-2, -1))
-    gram, products = moments[..., :-1], moments[..., -1:]
-    # Until a rare arm is drawn the luck hardly varies, and would get a huge slope. Its variance knows of all arms.
-    penalties = _PRIOR_ROWS * (log.step_sums(variances) / sizes.clamp_min(1)).movedim(0, -1)
-    penalties = penalties + 1e-6 * gram.diagonal(dim1=-2, dim2=-1)
-    factor = torch.linalg.cholesky_ex(gram + torch.where(penalties > 0, penalties, 1).diag_embed()).L
-    return torch.cholesky_solve(products, factor)[..., 0].movedim(-1, 0)
-
-
-def _moments(log: Log, per_row: Tensor, first_step: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean, and the second and third central moments, over the rows from `first_step` on."""
-    values, n_rows = per_row[..., int(log.starts[first_step]) :], int(log.rows_left[first_step])
-    mean = log.total(values.sum(-1)) / n_rows
-    deviations = values - mean[..., None]
-    second, third = log.total(torch.stack([deviations.pow(power).sum(-1) for power in (2, 3)])) / n_rows
-    return mean, second, third
+def normalised_probabilities(chunk: Chunk) -> Tensor:
+    """The logged probabilities without their rounding. Where only the propensity is known, the chosen arm has 1."""
+    return chunk.probabilities / chunk.probabilities.sum(-1, keepdim=True)

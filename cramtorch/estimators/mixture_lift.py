@@ -1,36 +1,39 @@
 """The lift of the mixture over a fixed policy, for a log without checkpoints: the chosen propensities are enough."""
 
 import torch
-from torch import Tensor
 
-from cramtorch.estimators.log import Log
-from cramtorch.estimators.mixture import own_scores
-from cramtorch.estimators.protocol import Interval, skewed_interval
+from cramtorch.estimators.inputs import Estimator, EstimatorInputs
+from cramtorch.estimators.intervals import RowTerms
+from cramtorch.estimators.mixture import Mixture
+from cramtorch.estimators.scores import Scorer
+from cramtorch.logs.chunks import Chunk, TableMaker
 
 
-def mixture_lifts(log: Log, first_step: int, baselines: dict[str, Tensor], confidence: float) -> dict[str, Interval]:
-    """The mean of S_i(acting) − S_i(baseline) from `first_step` on: a martingale, so it is exactly unbiased.
+class MixtureLift(Estimator):
+    """The mean of S_i(logging policy) − S_i(baseline) over the mixture's rows: a martingale, so exactly unbiased."""
 
-    Args:
-        baselines: each (..., rows, arms).
-    """
-    rows, n_rows = slice(int(log.starts[first_step]), None), int(log.rows_left[first_step])
+    def __init__(self, inputs: EstimatorInputs, mixture: Mixture, baseline: TableMaker) -> None:
+        self._inputs, self._mixture, self._baseline = inputs, mixture, baseline
+        self._rows, self._scorer = inputs.log.rows_of(mixture.first_step), Scorer(inputs.predictions)
+        self._baseline_scores = torch.zeros_like(inputs.log.rewards[..., self._rows])
+        self._squared_ratio_gaps = inputs.log.zeros(*inputs.log.leading)
 
-    def mean(per_row: Tensor, count: int = n_rows) -> Tensor:
-        return log.total(per_row.sum(-1)) / count
+    def add_chunk(self, chunk: Chunk) -> None:
+        if chunk := chunk.from_step(self._mixture.first_step):
+            baseline = chunk.shared(self._baseline)
+            chosen = chunk.chosen(baseline)
+            self._baseline_scores[..., chunk.place_in(self._rows)] = self._scorer.of_policy(chunk, baseline, chosen)
+            self._squared_ratio_gaps += (chosen / chunk.propensities - 1).square().sum(-1)
 
-    own, noise = (
-        own_scores(log, first_step)[..., rows],
-        mean(log.residuals[..., int(log.starts[1]) :].square(), int(log.rows_left[1])),
-    )
-    lifts = {}
-    for name, baseline in baselines.items():
-        scores = own - log.scores(baseline[..., rows, :], rows)
-        value = mean(scores)
-        deviations = scores - value[..., None]
+    def terms(self) -> RowTerms:
+        log, n_rows = self._inputs.log, int(self._inputs.log.rows_left[self._mixture.first_step])
+        residuals = (log.rewards - self._inputs.chosen_predictions)[..., log.rows_of(1)]
         # Where the rows with large weights happen to hold none of a rare reward, their spread is far too small.
-        ratios = log.chosen(baseline[..., rows, :], rows) / log.propensities[..., rows]
-        variance = torch.maximum(mean(deviations.square()), noise * mean((ratios - 1).square()))
-        slope = (mean(deviations**3) / variance).nan_to_num(0, 0, 0) / n_rows
-        lifts[name] = skewed_interval(value, (variance / (n_rows - 1)).sqrt(), slope, confidence)
-    return lifts
+        least_variance = log.mean(residuals.square_(), 1) * log.total(self._squared_ratio_gaps) / n_rows**2
+        return RowTerms(
+            self._mixture.scores - self._baseline_scores,
+            1 / n_rows,
+            variance_factor=n_rows / (n_rows - 1),
+            least_variance=least_variance,
+            is_skewed=True,
+        )

@@ -1,4 +1,4 @@
-"""Every estimator, once. Settings, the pipeline, studies, true values and reports all read `ESTIMATORS`.
+"""Every estimator, once. Settings, the driver, studies, true values and reports all read `ESTIMATORS`.
 
 The builders import their estimators late, so that a report need not wait for torch.
 """
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 if TYPE_CHECKING:
     import numpy as np
 
-    from cramtorch.estimators.protocol import Estimator, Evidence
+    from cramtorch.estimators.inputs import Estimator, EstimatorInputs
 
 STABLE, MIXTURE, PUBLISHED = "cram_stable", "mixture", "cram"
 MIXTURE_SHARE = 0.4
@@ -30,14 +30,14 @@ class EstimatorEntry:
         role: sets its colour in figures. The headline, and then a published one, lead a report.
         caveat: what a reader must know to compare it with the others.
         needs_every_arm: False if the chosen arm's probabilities are enough.
-        needs_checkpoint: whether it runs its target, so that the last saved policy must stand in for an unsaved one.
+        needs_checkpoint: whether it runs its target. If that was not saved, it is of the last policy that was.
         is_quick: whether `quick` keeps it: its cost does not grow with the number of steps.
     """
 
     name: str
     label: str
     target: Callable[["np.ndarray", float], Target]
-    build: Callable[["Evidence", Target], "Estimator | None"]
+    build: Callable[["EstimatorInputs", Target], "Estimator | None"]
     role: Literal["headline", "published", "rival"] = "rival"
     caveat: str | None = None
     needs_every_arm: bool = True
@@ -65,23 +65,23 @@ def target_value(target: Target, values: Mapping[int, Any]) -> Any:
     return sum(weight * values[step] for step, weight in target.items())
 
 
-def _build_stable(evidence: "Evidence", target: Target) -> "Estimator":
+def _build_stable(inputs: "EstimatorInputs", target: Target) -> "Estimator":
     from cramtorch.estimators.stable.estimator import StableCram
 
-    return StableCram(evidence)
+    return StableCram(inputs)
 
 
-def _build_mixture(evidence: "Evidence", target: Target) -> "Estimator | None":
+def _build_mixture(inputs: "EstimatorInputs", target: Target) -> "Estimator | None":
     from cramtorch.estimators.mixture import Mixture
 
-    return Mixture(evidence, min(target)) if evidence.log.rows_left[min(target)] >= 2 else None
+    return Mixture(inputs, min(target)) if inputs.log.rows_left[min(target)] >= 2 else None
 
 
 def _cram_entry(name: str, label: str, modelled: bool) -> EstimatorEntry:
-    def build(evidence: "Evidence", target: Target) -> "Estimator":
-        from cramtorch.estimators.cram import Cram, aipw_scores, ipw_scores
+    def build(inputs: "EstimatorInputs", target: Target) -> "Estimator":
+        from cramtorch.estimators.cram import Cram
 
-        return Cram(evidence, aipw_scores if modelled else ipw_scores)
+        return Cram(inputs, modelled)
 
     return EstimatorEntry(name, label, final_policy, build, "published", needs_every_arm=False)
 
@@ -89,12 +89,12 @@ def _cram_entry(name: str, label: str, modelled: bool) -> EstimatorEntry:
 def split_entry(name: str, label: str, percent: int, modelled: bool = True, cap: float | None = None) -> EstimatorEntry:
     """π_⌊percent · T / 100⌋, scored on the rows from its own on. A single row has no variance, so it takes two."""
 
-    def build(evidence: "Evidence", target: Target) -> "Estimator | None":
-        from cramtorch.estimators.splitting import SplitEstimator
+    def build(inputs: "EstimatorInputs", target: Target) -> "Estimator | None":
+        from cramtorch.estimators.splitting import Split
 
         (step,) = target
-        is_possible = step >= evidence.policies.first_step and evidence.log.rows_left[step] >= 2
-        return SplitEstimator(evidence, step, modelled, cap) if is_possible else None
+        is_possible = step in inputs.policies.saved_steps and inputs.log.rows_left[step] >= 2
+        return Split(inputs, step, modelled, cap) if is_possible else None
 
     caveat = "A split estimates an earlier policy, and is judged against that policy's truth."
     return EstimatorEntry(name, label, lambda sizes, _: {len(sizes) * percent // 100: 1.0}, build, caveat=caveat)

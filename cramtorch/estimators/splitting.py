@@ -2,136 +2,176 @@
 
 The adaptive weights are those of Zhan, Hadad, Hirshberg and Athey (2021). With e_t the policy that acted on row t,
 they rest on the variance proxy c[t, s] = Σ_a target(x_s, a)² / e_t(x_s, a). That table would take rows² memory, so it
-is reduced a tile at a time, and the contextual weights look at it twice.
+is reduced a chunk of rows s at a time.
 """
-
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.estimators.log import Log, Tile
-from cramtorch.estimators.protocol import Estimator, Evidence, Interval, WantedRows, normal_interval
+from cramtorch.estimators.inputs import Estimator, EstimatorInputs
+from cramtorch.estimators.intervals import RowTerms
+from cramtorch.estimators.scores import Scorer
+from cramtorch.logs.chunks import Accumulator, Chunk, TableMaker, Tile
+from cramtorch.logs.log import Log, Periods
 
+# A weight is the proxy to this power: "S" stabilises the variance, and "O" minimises it.
 _POWERS = {"S": -0.5, "O": -1.0}
 
-Sweep = Callable[[np.ndarray, WantedRows], Iterator[Tile]]
 
+class Split(Estimator):
+    """The policy of `step`, on the rows from its own on. Capped importance ratios go with uniform weights.
 
-class SplitEstimator(Estimator):
-    """The policy of `step`, on the rows from its own on. Capped ratios go with uniform weights.
-
-    The splits of one step are finished together, so that their checkpoints are run once for all.
+    Args:
+        target: another fixed policy to score on those rows.
     """
 
-    reads_tiles = False
+    def __init__(
+        self, inputs: EstimatorInputs, step: int, is_modelled: bool, cap: float | None, target: TableMaker | None = None
+    ) -> None:
+        log = self._log = inputs.log
+        self._step, self.cap, self._target = step, cap, target or (lambda chunk: chunk.policy(step))
+        self._scorer = Scorer(inputs.published_predictions if is_modelled else None)
+        self._held_out = log.rows_of(step)
+        self._scores = torch.zeros_like(log.rewards[..., self._held_out])
+        self._weights: _AdaptiveWeights | None = None
+        if cap is None and inputs.split_weights != "uniform":
+            kind = _ContextualWeights if inputs.split_weights[0] == "C" else _NonContextualWeights
+            if (kind, step) not in inputs.shared:
+                inputs.shared[kind, step] = kind(inputs, step, self._target, _POWERS[inputs.split_weights[1]])
+            weights = inputs.shared[kind, step]
+            self._weights, self.helpers = weights, (weights,)
+            self._expected_terms = log.zeros(*log.leading, len(weights.periods))
 
-    def __init__(self, evidence: Evidence, step: int, modelled: bool, cap: float | None) -> None:
-        self._evidence, self._step, self.cap = evidence, step, cap
-        self._variant = (evidence.split_weights if cap is None else "uniform", modelled, cap)
-        self._intervals = evidence.shared.setdefault(("split", step), {})
-        self._intervals[self._variant] = None
+    def add_chunk(self, chunk: Chunk) -> None:
+        if held_out := chunk.from_step(self._step):
+            policy = self._target(held_out)
+            chosen = held_out.chosen(policy)
+            if self.cap is not None:
+                chosen = chosen.minimum(self.cap * held_out.propensities)
+            self._scores[..., held_out.place_in(self._held_out)] = self._scorer.of_policy(held_out, policy, chosen)
 
-    def finish(self) -> Interval:
-        if self._intervals[self._variant] is None:
-            log, policies = self._evidence.log, self._evidence.policies
-            split = Split(log, self._step, policies.probabilities(self._step, int(log.starts[self._step])))
-            for weights in dict.fromkeys(variant[0] for variant in self._intervals):
-                alike = [variant for variant in self._intervals if variant[0] == weights]
-                scores = torch.stack([split.scores(modelled, cap) for _, modelled, cap in alike])
-                stacked = split.estimate(scores, weights, policies.sweep, self._evidence.confidence)
-                self._intervals.update(zip(alike, map(Interval, *vars(stacked).values()), strict=True))
-        return self._intervals[self._variant]
+    def end_chunk(self, chunk: Chunk) -> None:
+        if isinstance(self._weights, _ContextualWeights) and (held_out := chunk.from_step(self._step)):
+            rows = held_out.place_in(self._held_out)
+            self._expected_terms += self._weights.expected_terms(self._scores[..., rows], rows)
+
+    def terms(self) -> RowTerms:
+        if self._weights is None:
+            return RowTerms(self._scores, 1 / int(self._log.rows_left[self._step]))
+        expected_terms = None
+        if isinstance(self._weights, _ContextualWeights):
+            expected_terms = self._weights.periods.repeat(self._log.total(self._expected_terms))
+        return RowTerms(self._scores, self._weights.weights(), expected_terms=expected_terms)
 
 
-@dataclass(frozen=True)
-class Split:
-    """The rows from `step` on, held out for `target` (..., those rows, arms)."""
+class _AdaptiveWeights(Accumulator):
+    """The splits of one step share these. Every policy from that step on must be swept.
 
-    log: Log
-    step: int
-    target: Tensor
+    Attributes:
+        periods: the held-out steps that have rows.
+    """
 
-    @property
-    def rows(self) -> slice:
-        return slice(int(self.log.starts[self.step]), int(self.log.starts[-1]))
+    def __init__(self, inputs: EstimatorInputs, step: int, target: TableMaker, power: float) -> None:
+        log = self._log = inputs.log
+        self._step, self._target, self._power = step, target, power
+        self._first_policy = int(inputs.swept_steps.searchsorted(step))
+        self.periods = Periods(log, inputs.swept_steps[self._first_policy :])
+        # c[s, s] for each held-out row s.
+        self._own_proxies = torch.zeros_like(log.rewards[..., self.periods.rows])
 
-    def scores(self, modelled: bool = True, cap: float | None = None) -> Tensor:
-        """(..., held-out rows) G_t: AIPW, or IPW if not `modelled`, with importance ratios of at most `cap`."""
-        ratios = self.log.chosen(self.target, self.rows) / self.log.propensities[..., self.rows]
-        if cap is not None:
-            ratios = ratios.clamp_max(cap)
-        if not modelled:
-            return ratios * self.log.rewards[..., self.rows]
-        return self.log.modelled(self.target, self.rows) + ratios * self.log.residuals[..., self.rows]
+    def weights(self) -> Tensor:
+        """(..., held-out rows), once every chunk has been read."""
+        raise NotImplementedError
 
-    def estimate(self, scores: Tensor, weights: str, sweep: Sweep, confidence: float) -> Interval:
-        """Average `scores` (..., held-out rows), which may have further leading dimensions, with the named weights."""
-        if weights in ("CS", "CO"):
-            return normal_interval(*self._contextual(scores, _POWERS[weights[1]], sweep), confidence)
-        heights = torch.ones_like(scores) if weights == "uniform" else self._mean_proxies(sweep) ** _POWERS[weights[1]]
-        total_height = self._sum(heights)
-        value = self._sum(heights * scores) / total_height
-        variance = self._sum((heights * (scores - value.unsqueeze(-1))).square()) / total_height.square()
-        return normal_interval(value, variance, confidence)
+    def add_chunk(self, chunk: Chunk) -> None:
+        if held_out := chunk.from_step(self._step):
+            self._squared_target = self._target(held_out).square()
+            own_proxies = _proxies(self._squared_target, held_out.probabilities)
+            self._own_proxies[..., held_out.place_in(self.periods.rows)] = own_proxies
 
-    def _mean_proxies(self, sweep: Sweep) -> Tensor:
-        """m_t: the mean of c[t, s] over held-out rows s < t, and over all of them for the first row."""
-        log, steps = self.log, self._steps
-        row_steps = log.row_steps[self.rows]
-        # The first step has no earlier rows, so its slot holds the sum over all of them.
-        limits = log.tensor(np.append(log.n_steps, steps[1:]))
+    def first_steps_wanted(self, swept_steps: np.ndarray) -> np.ndarray:
+        return np.where(swept_steps >= self._step, self._step, self._log.n_steps)
 
-        def wanted(block: np.ndarray) -> slice:
-            return self.rows if block[0] == steps[0] else slice(self.rows.start, int(log.starts[block[-1]]))
+    def _tile_proxies(self, tile: Tile, stop_step: int | None = None) -> tuple[slice, Chunk, Tensor] | None:
+        """The tile's held-out policies, by their places in `periods`; its held-out rows; and their c."""
+        tile, skipped = tile.from_step(self._step, stop_step), max(0, self._first_policy - tile.policies.start)
+        if not tile.chunk or skipped >= len(tile.probabilities):
+            return None
+        places = slice(tile.policies.start + skipped - self._first_policy, tile.policies.stop - self._first_policy)
+        squared_target = self._squared_target[..., : len(tile.chunk), :]
+        return places, tile.chunk, _proxies(squared_target, tile.probabilities[skipped:]).movedim(0, -2)
 
-        sums = log.rewards.new_zeros(*log.rewards.shape[:-1], len(steps))
-        for policies, rows, proxies in self._proxies(sweep, wanted):
-            sums[..., policies] += (proxies * (row_steps[rows] < limits[policies, None])).sum(-1)
-        places = self._places
-        sums = log.total(sums)[..., places]
 
-        own = self._proxy(log.probabilities[..., self.rows, :], slice(None))
+class _NonContextualWeights(_AdaptiveWeights):
+    """h_t is a power of the mean of c[t, s] over the held-out rows s < t; for the first row, over all of them."""
+
+    def __init__(self, inputs: EstimatorInputs, step: int, target: TableMaker, power: float) -> None:
+        super().__init__(inputs, step, target, power)
+        log = self._log
+        # The first step has no earlier rows, so its sum is over all of them.
+        self._stop_steps = np.append(log.n_steps, self.periods.first_steps[1:])
+        self._stop_rows = log.tensor(log.starts[self._stop_steps])
+        self._sums = log.zeros(*log.leading, len(self.periods))
+
+    def add_tile(self, tile: Tile) -> None:
+        places = slice(
+            max(0, tile.policies.start - self._first_policy), max(0, tile.policies.stop - self._first_policy)
+        )
+        if found := self._tile_proxies(tile, int(self._stop_steps[places].max(initial=0))):
+            places, chunk, proxies = found
+            rows = torch.arange(chunk.rows.start, chunk.rows.stop, device=proxies.device)
+            self._sums[..., places] += (proxies * (rows < self._stop_rows[places, None])).sum(-1)
+
+    def weights(self) -> Tensor:
+        log, periods, own = self._log, self.periods, self._own_proxies
+        places, n_held_out = periods.of_rows(periods.rows), int(log.rows_left[self._step])
+        step_starts = log.tensor(log.starts[periods.first_steps] - periods.rows.start).long()[places]
+        in_earlier_steps = log.total(self._sums)[..., places]
         before = own.cumsum(-1) - own
-        step_starts = log.tensor(log.starts - self.rows.start).long()[row_steps]
-        n_held_out = log.rows_left[self.step]
-        counts = log.tensor(n_held_out - log.rows_left)[row_steps] + torch.arange(len(places)).to(places) - step_starts
-        earlier = sums * (places > 0) + before - before[..., step_starts]
-        return torch.where(counts > 0, earlier / counts, sums / n_held_out)
+        in_own_step = before - before[..., step_starts]
+        n_earlier = log.tensor(log.row_numbers(periods.rows) - (log.n_rows - n_held_out))
+        mean_proxies = (in_earlier_steps * (places > 0) + in_own_step) / n_earlier
+        heights = torch.where(n_earlier > 0, mean_proxies, in_earlier_steps / n_held_out) ** self._power
+        return heights / log.total(heights.sum(-1, keepdim=True))
 
-    def _contextual(self, scores: Tensor, power: float, sweep: Sweep) -> tuple[Tensor, Tensor]:
-        """value = Σ q_t and SE² = Σ_t (q_t − Σ_s w[t, s] q_s)², with w[t, s] = h[t, s] / Σ_u h[u, s]."""
-        sizes = self.log.tensor(self.log.batch_sizes[self._steps])
-        normalisers = torch.zeros_like(self.log.rewards[..., self.rows])
-        for policies, rows, proxies in self._proxies(sweep, lambda _: self.rows):
-            normalisers[..., rows] += sizes[policies] @ proxies**power
-        terms = self._proxy(self.log.probabilities[..., self.rows, :], slice(None)) ** power / normalisers * scores
 
-        centres = scores.new_zeros(*scores.shape[:-1], len(sizes))
-        for policies, rows, proxies in self._proxies(sweep, lambda _: self.rows):
-            centres[..., policies] += (proxies**power * (terms[..., None, rows] / normalisers[..., None, rows])).sum(-1)
-        return self._sum(terms), self._sum((terms - self.log.total(centres)[..., self._places]).square())
+class _ContextualWeights(_AdaptiveWeights):
+    """w[t, s] = h[t, s] / Σ_u h[u, s], with h a power of c. Row s has the weight w[s, s].
 
-    def _proxies(self, sweep: Sweep, wanted: WantedRows) -> Iterator[tuple[slice, slice, Tensor]]:
-        """c as (..., policies, rows), with its place among the held-out steps and rows."""
-        for tile in sweep(self._steps, wanted):
-            rows = slice(tile.rows.start - self.rows.start, tile.rows.stop - self.rows.start)
-            yield tile.policies, rows, self._proxy(tile.probabilities, rows).movedim(0, -2)
+    With q_s a row's weighted score, SE² = Σ_t (q_t − Σ_s w[t, s] q_s)².
+    """
 
-    def _proxy(self, acting: Tensor, rows: slice) -> Tensor:
-        # The bound turns the 0/0 of an unavailable arm into 0.
-        return (self.target[..., rows, :].square() / acting.clamp_min(1e-12)).sum(-1).double()
+    def add_chunk(self, chunk: Chunk) -> None:
+        super().add_chunk(chunk)
+        held_out = chunk.from_step(self._step)
+        self._shares = self._log.zeros(*self._log.leading, len(self.periods), len(held_out))
 
-    @property
-    def _steps(self) -> np.ndarray:
-        return self.step + np.flatnonzero(self.log.batch_sizes[self.step :])
+    def add_tile(self, tile: Tile) -> None:
+        if found := self._tile_proxies(tile):
+            places, _, proxies = found
+            self._shares[..., places, :] = proxies**self._power
 
-    @property
-    def _places(self) -> Tensor:
-        """(held-out rows,) the place of each row's step in `_steps`."""
-        return torch.searchsorted(self.log.tensor(self._steps).long(), self.log.row_steps[self.rows])
+    def end_chunk(self, chunk: Chunk) -> None:
+        """The chunk's h become its w, and its rows' own proxies become their weights."""
+        if held_out := chunk.from_step(self._step):
+            normalisers = self.periods.sizes @ self._shares
+            self._shares /= normalisers[..., None, :]
+            self._own_proxies[..., held_out.place_in(self.periods.rows)].pow_(self._power).div_(normalisers)
 
-    def _sum(self, per_row: Tensor) -> Tensor:
-        return self.log.total(per_row.sum(-1))
+    def expected_terms(self, scores: Tensor, rows: slice) -> Tensor:
+        """(..., periods) Σ_s w[t, s] q_s over the held-out `rows` of the chunk that has just ended."""
+        return (self._shares @ (self._own_proxies[..., rows] * scores)[..., None])[..., 0]
+
+    def weights(self) -> Tensor:
+        return self._own_proxies
+
+
+def most_chunk_rows(log: Log, split_weights: str) -> int | None:
+    """Contextual weights hold a number for each held-out policy on each row of a chunk."""
+    return max(1, 2**23 // (log.leading.numel() * log.n_steps)) if split_weights[0] == "C" else None
+
+
+def _proxies(squared_target: Tensor, logging_policy: Tensor) -> Tensor:
+    # The bound turns the 0/0 of an unavailable arm into 0.
+    return (squared_target / logging_policy.clamp_min(1e-12)).sum(-1).double()

@@ -8,17 +8,17 @@ from importlib import metadata
 import numpy as np
 import torch
 
+from cramtorch.diagnostics.checks.assumptions import NO_CONTEXTS_IN_ARRAYS
 from cramtorch.diagnostics.verdict import diagnose
 from cramtorch.errors import CramError
-from cramtorch.estimators.log import Log
-from cramtorch.estimators.protocol import Interval
-from cramtorch.estimators.registry import STABLE
-from cramtorch.estimators.splitting import SplitEstimator
-from cramtorch.estimators.stable.estimator import StableCram
-from cramtorch.evaluation.pipeline import Measurements
+from cramtorch.estimators.intervals import Interval
+from cramtorch.estimators.registry import MIXTURE, STABLE
+from cramtorch.estimators.splitting import Split
+from cramtorch.evaluation.driver import Measurements
 from cramtorch.evaluation.settings import EvaluationSettings
 from cramtorch.results import Check, Estimate, Findings, ValueCurve
 
+_MOST_MODEL_SHARE = 0.5
 _FEW_ROWS = 100
 
 
@@ -29,48 +29,67 @@ def versions() -> dict[str, str]:
 
 
 def build_findings(
-    log: Log,
     found: Measurements,
     settings: EvaluationSettings,
-    checks: dict[str, Check],
     floor: np.ndarray | None = None,
     arm_names: list[str] | None = None,
+    fresh_rows: Check | None = None,
 ) -> Findings:
-    """Raises CramError, rather than give a number, if the reloaded policies cannot be the ones that acted."""
-    warnings = found.agreement.warnings() if found.agreement else []
-    warnings += [check.message for check in checks.values() if check.passed is False]
+    """Raises CramError, rather than give a number, if the reloaded policies cannot be the ones that acted.
+
+    Args:
+        fresh_rows: that check's outcome, if it is known from how the rows were drawn.
+    """
+    log, swept_steps, headline = found.inputs.log, found.inputs.swept_steps, found.headline
+    if found.has_gaps and not found.estimates:
+        raise CramError(f"estimators: none of those asked for can be given, or the rows are too few. {_gaps(found)}")
+    disagreements = found.agreement.warnings() if found.agreement else []
+    checks = _checks(found, arm_names, fresh_rows)
     estimates = {name: as_estimate(interval, min(found.targets[name])) for name, interval in found.estimates.items()}
-    stable = each.estimate if isinstance(each := found.estimators.get(STABLE), StableCram) else None
-    questions, answers = (
-        {name: as_estimate(interval, int(found.steps[-1])) for name, interval in intervals.items()}
-        for intervals in (found.questions, stable.answers if stable else {})
-    )
+    valued_step = min(found.targets[STABLE if headline else MIXTURE]) if found.has_gaps else int(swept_steps[-1])
     diagnostics = None
-    if found.changes and found.weights and found.step_variances is not None:
-        model_share = float(stable.model_share) if stable else None
+    if found.changes and found.weights and found.step_variances is not None and found.logged_range:
+        model_share, smallest = float(headline.model_share) if headline else None, found.logged_range.smallest()
         diagnostics = diagnose(
-            log, found.steps, found.changes, found.weights, found.step_variances, model_share, floor, arm_names
+            log,
+            swept_steps,
+            found.changes,
+            found.weights,
+            found.step_variances,
+            smallest,
+            model_share,
+            floor,
+            arm_names,
         )
+    failures = [check.message for check in checks.values() if check.passed is False]
     return Findings(
-        n_rows=int(log.rows_left[0]),
+        n_rows=log.n_rows,
         n_steps=log.n_steps,
         n_arms=log.n_arms,
         confidence=settings.confidence,
         estimates=estimates,
-        questions=questions,
-        value_curve=_curve(found.steps, found.curve),
+        questions={name: as_estimate(interval, valued_step) for name, interval in found.questions.items()},
+        value_curve=_curve(swept_steps, found.curve),
         diagnostics=diagnostics,
-        warnings=[*warnings, *_warnings(log, found, settings, estimates)],
+        warnings=[*_gap_warnings(found), *disagreements, *failures, *_warnings(found, settings, estimates)],
         config=settings.model_dump(mode="json"),
         versions=dict(versions()),
-        answers=answers,
-        learning_curve=_curve(stable.knots, stable.curve) if stable else None,
+        answers={name: as_estimate(interval, valued_step) for name, interval in found.answers.items()},
+        learning_curve=_curve(headline.curve_steps, headline.curve) if headline else None,
         checks=checks,
     )
 
 
-def _curve(steps: np.ndarray, curve: Interval | None) -> ValueCurve | None:
-    if curve is None:
+def _checks(found: Measurements, arm_names: list[str] | None, fresh_rows: Check | None) -> dict[str, Check]:
+    if found.assumptions:
+        return found.assumptions.finish(float(found.weights.abandoned) if found.weights else 0.0, arm_names, fresh_rows)
+    unknown = Check(None, "This needs every arm's probability: give probs as rows × steps × arms.")
+    names = ("actions", "fresh_rows", "same_arms", "drift", "overlap")
+    return dict.fromkeys(names, unknown) | {"fresh_rows": NO_CONTEXTS_IN_ARRAYS}
+
+
+def _curve(steps: np.ndarray | None, curve: Interval | None) -> ValueCurve | None:
+    if steps is None or curve is None:
         return None
     return ValueCurve(
         steps.tolist(), curve.value.tolist(), curve.low.tolist(), curve.high.tolist(), [None] * len(steps)
@@ -88,13 +107,19 @@ def as_estimate(interval: Interval, policy_step: int) -> Estimate:
     return Estimate(value, std_error, low, high, policy_step)
 
 
-def _warnings(log: Log, found: Measurements, settings: EvaluationSettings, estimates: dict[str, Estimate]) -> list[str]:
-    warnings = [warning for estimator in found.estimators.values() for warning in estimator.warnings()]
-    has_rows = torch.from_numpy(log.batch_sizes > 0)
-    lowest = -float(log.step_maxima(-log.rewards).cpu()[has_rows].max())
-    highest = float(log.step_maxima(log.rewards).cpu()[has_rows].max())
+def _warnings(found: Measurements, settings: EvaluationSettings, estimates: dict[str, Estimate]) -> list[str]:
+    log, warnings = found.inputs.log, []
+    if found.headline and (share := float(found.headline.model_share)) > _MOST_MODEL_SHARE:
+        warnings.append(
+            f"{STABLE}: {share:.0%} of it rests on a reward model, since the final policy acts unlike those whose "
+            "rewards were seen. Its interval may be too narrow. Let the final policy act for some more steps without "
+            "learning."
+        )
+    # A shard may have no rows.
+    extremes = torch.stack(log.rewards.aminmax()) if log.rewards.numel() else log.tensor(np.array([np.inf, -np.inf]))
+    lowest, highest = -float(log.shards.largest(-extremes[0])), float(log.shards.largest(extremes[1]))
     # Rounded probabilities do not sum to 1, and reloaded ones are not quite the logged ones that they are divided by.
-    excess = float(log.step_maxima((log.probabilities.sum(-1) - 1).abs()).max())
+    excess = found.logged_range.largest_excess() if found.logged_range else 0.0
     slack = (2 * excess + (1e-5 if settings.precision == "full" else 1e-2)) * max(abs(lowest), abs(highest))
     if outside := [name for name, e in estimates.items() if not lowest - slack <= e.value <= highest + slack]:
         warnings.append(
@@ -104,22 +129,53 @@ def _warnings(log: Log, found: Measurements, settings: EvaluationSettings, estim
         )
     if lowest == highest:
         warnings.append(f"Every reward is {lowest:.4g}, so the intervals cannot allow for rewards not yet seen.")
-    if (n_rows := int(log.rows_left[found.steps[0]])) < _FEW_ROWS:
+    first_step = (
+        (1 if found.headline else min(found.targets[MIXTURE])) if found.has_gaps else found.inputs.swept_steps[0]
+    )
+    if (n_rows := int(log.rows_left[first_step])) < _FEW_ROWS:
         warnings.append(f"The estimates rest on {n_rows} rows. Intervals assume many, and may be too narrow.")
-    is_weighted = any(isinstance(each, SplitEstimator) and each.cap is None for each in found.estimators.values())
-    if found.saved_steps is not None:
-        warnings.append(_about_saved_steps(log, found))
-    elif settings.max_policies and settings.split_weights != "uniform" and is_weighted:
+    splits = [estimator for estimator in found.estimators.values() if isinstance(estimator, Split)]
+    saved_steps = found.inputs.policies.saved_steps
+    if not found.has_gaps and len(saved_steps) < log.n_steps - log.first_logged_step:
+        about_splits = (
+            " Each split moves back to a saved policy, and uses uniform weights: adaptive ones need every one."
+        )
+        warnings.append(
+            f"Only {len(saved_steps):,} of the {log.n_steps:,} steps have a checkpoint. The final policy here is the "
+            f"last saved one, which acted at step {saved_steps[-1] + 1}.{about_splits if splits else ''}"
+        )
+    elif settings.max_policies and settings.split_weights != "uniform" and any(split.cap is None for split in splits):
         warnings.append("With max_policies set, the splits use uniform weights: adaptive ones need every checkpoint.")
     return warnings
 
 
-def _about_saved_steps(log: Log, found: Measurements) -> str:
-    assert found.saved_steps is not None
-    text = (
-        f"Only {len(found.saved_steps):,} of the {log.n_steps:,} steps have a checkpoint. The final policy here is the "
-        f"last saved one, which acted at step {found.saved_steps[-1] + 1}."
+def _gap_warnings(found: Measurements) -> list[str]:
+    if not found.has_gaps:
+        return []
+    has_baseline = "lift_over_baseline" in (found.inputs.baselines or {})
+    if has_baseline and found.assumptions and not found.assumptions.has_contexts:
+        blind = (
+            "The log has no contexts, so the baseline was given zeros. If it reads them, import them with contexts=."
+        )
+        return [_gaps(found), blind]
+    return [_gaps(found)]
+
+
+def _gaps(found: Measurements) -> str:
+    """What a log with gaps lacks, and what follows from that."""
+    log, saved_steps = found.inputs.log, found.inputs.policies.saved_steps
+    if not len(saved_steps):
+        return (
+            "There is no headline, cram, split or learning curve: they need a checkpoint, and no step that is "
+            "evaluated has one. The figures are of the recent policies, averaged."
+        )
+    target = f"the last saved policy, which acted at step {saved_steps[-1] + 1}"
+    if log.chosen_only_steps[saved_steps[-1]]:
+        target = "the last checkpoint, which never acted: its last update is modelled, not measured"
+    rest, lacking = "none", "cram, the splits and the verdict"
+    if log.has_chosen_only_steps:
+        rest, lacking = "only the chosen action's propensity", "cram, the splits, the verdict and without_exploration"
+    return (
+        f"Only {len(saved_steps):,} of the {log.n_steps:,} steps have a checkpoint, and the rest {rest}. That is too "
+        f"little for {lacking}. The headline is of {target}."
     )
-    if any(isinstance(each, SplitEstimator) for each in found.estimators.values()):
-        text += " Each split moves back to a saved policy, and uses uniform weights: adaptive ones need every one."
-    return text

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from cramtorch.errors import CramError
-from cramtorch.estimators.log import Log
 from cramtorch.estimators.registry import ESTIMATORS
+from cramtorch.evaluation.driver import measure
 from cramtorch.evaluation.findings import build_findings
-from cramtorch.evaluation.pipeline import check_assumptions, measure
 from cramtorch.evaluation.settings import EvaluationSettings
-from cramtorch.execution.tiles import ArraySource
-from cramtorch.results import Check, Findings
+from cramtorch.logs.in_memory import PolicyLookup, log_of_tensors
+from cramtorch.logs.log import Log
+from cramtorch.results import Findings
 from cramtorch.validation import inputs
 from cramtorch.validation.settings import read_value
 
@@ -26,8 +26,8 @@ def evaluate_table(
     if table.ndim not in (2, 3) or not table.numel():
         raise CramError(f"probs: has shape {tuple(table.shape)}, but should be rows × steps × arms, or rows × steps.")
     if table.ndim == 3:
-        source = _source(table, actions, rewards, batch_size, reward_predictions)
-        return _evaluate(source, settings, has_every_arm=True)
+        log, policies = _read_arrays(table, actions, rewards, batch_size, reward_predictions)
+        return build_findings(measure(log, policies, settings), settings)
 
     # With the chosen arm's probability alone, only what needs no other arm's can be computed.
     possible = [name for name, entry in ESTIMATORS.items() if not entry.needs_every_arm]
@@ -37,19 +37,16 @@ def evaluate_table(
             "Give every arm's probability, as rows × steps × arms."
         )
     arms = inputs.as_column("actions", actions, len(table))
-    source = _source(_chosen_or_not(table), torch.zeros_like(arms), rewards, batch_size, None)
+    log, policies = _read_arrays(_chosen_or_not(table), torch.zeros_like(arms), rewards, batch_size, None)
     estimators = settings.estimators or tuple(possible)
     settings = settings.model_copy(update={"estimators": estimators, "diagnostics": False, "questions": False})
-    return replace(_evaluate(source, settings, has_every_arm=False), n_arms=len(arms.unique()))
+    findings = build_findings(measure(log, policies, settings, has_every_arm=False), settings)
+    return replace(findings, n_arms=len(arms.unique()))
 
 
-def _evaluate(source: ArraySource, settings: EvaluationSettings, has_every_arm: bool) -> Findings:
-    found = measure(source, settings, has_every_arm=has_every_arm)
-    fresh_rows = Check(None, "Arrays hold no contexts, so rows that were used twice cannot be seen.")
-    return build_findings(source.log, found, settings, check_assumptions(source, found, fresh_rows))
-
-
-def _source(table: Tensor, actions: Any, rewards: Any, batch_size: Any, reward_predictions: Any) -> ArraySource:
+def _read_arrays(
+    table: Tensor, actions: Any, rewards: Any, batch_size: Any, reward_predictions: Any
+) -> tuple[Log, PolicyLookup]:
     n_rows = len(table)
     sizes = _batch_sizes(batch_size, n_rows)
     # π_T never acts, so its column may be left off.
@@ -68,13 +65,19 @@ def _source(table: Tensor, actions: Any, rewards: Any, batch_size: Any, reward_p
     logged = table[np.arange(n_rows), np.repeat(np.arange(len(sizes)) - 1, sizes)]
     logged[: sizes[0]] = 1 / n_arms
     inputs.check_drawable(logged, actions)
-    predictions = torch.zeros_like(logged)
+    predictions = None
     if reward_predictions is not None:
         predictions = inputs.as_tensor("reward_predictions", reward_predictions).cpu()
         inputs.check_shape("reward_predictions", predictions, (n_rows, n_arms), "rows × arms")
         inputs.check_finite("reward_predictions", predictions)
-    predictions = predictions.double().mT.contiguous().mT
-    return ArraySource(Log(actions, rewards, logged, predictions, None, sizes, sizes), table)
+        predictions = predictions.double()
+    log = replace(log_of_tensors(actions, rewards, logged, sizes, predictions=predictions), first_logged_step=1)
+
+    def look_up(steps: np.ndarray, rows: slice) -> Tensor:
+        are_adjacent = steps[-1] - steps[0] < len(steps)
+        return table[rows, slice(steps[0] - 1, steps[-1]) if are_adjacent else steps - 1].transpose(0, 1)
+
+    return log, PolicyLookup(look_up, np.arange(1, len(sizes)))
 
 
 def _batch_sizes(batch_size: Any, n_rows: int) -> np.ndarray:

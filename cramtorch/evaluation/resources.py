@@ -9,16 +9,17 @@ from pathlib import Path
 from typing import TypeVar
 
 import torch
-from torch import Tensor
 
 from cramtorch.errors import CramError
-from cramtorch.estimators.registry import STABLE
 from cramtorch.evaluation.settings import EvaluationSettings
+from cramtorch.execution.scan import CHUNK_ENTRIES, rows_of_table
 
 _Outcome = TypeVar("_Outcome")
-# The rows × arms tables that are alive at the peak, with the headline and without: see benchmark_memory.py.
-_TABLES = {True: 13, False: 9}
-# Tiles and chunks take some memory whatever is asked for, so tables of this many MB are never refused.
+# The bytes that a row takes at the peak, with `quick` and without: see benchmark_memory.py.
+_ROW_BYTES = {True: 160, False: 240}
+# How many tables of a chunk are alive at the peak, and the bytes that the models and checks keep for each arm.
+_CHUNK_TABLES, _ARM_BYTES = 40, 2000
+# Chunks take some memory whatever is asked for, so an evaluation of this many MB is never refused.
 _ALWAYS_ALLOWED = 512
 _SHARE = "share the rows among more machines with distributed=True"
 
@@ -50,34 +51,54 @@ def run_where_possible(
         raise
 
 
-def check_memory(probabilities: Tensor, settings: EvaluationSettings) -> None:
-    """Refuse at once if the tables like `probabilities` (rows, arms) do not fit in the machine, or in `memory_mb`.
+class MemoryPlan:
+    """How `memory_mb` is shared out: what the rows and a chunk need comes first, and caches get the rest.
 
-    The default `memory_mb` is no one's choice, so it refuses nothing that the machine can hold.
+    The default `memory_mb` is no one's choice, so it sizes the caches but refuses nothing that the machine can hold.
     """
-    needed, what = _need(probabilities, settings)
-    free, is_chosen = _free_mb(), settings.memory_mb != EvaluationSettings().memory_mb
-    if free is not None and needed > max(free, _ALWAYS_ALLOWED // 4):
-        raise CramError(f"{what}, but this process can take only {free:,} MB more. Free some memory, or {_SHARE}.")
-    if is_chosen and needed > max(settings.memory_mb, _ALWAYS_ALLOWED):
-        raise CramError(f"{what}, but {settings.memory_mb:,} are allowed. Set memory_mb={needed}, or {_SHARE}.")
 
+    def __init__(self, settings: EvaluationSettings) -> None:
+        self._settings, self._is_chosen = settings, settings.memory_mb != EvaluationSettings().memory_mb
+        self._needed_mb, self._need = 0, "memory_mb: the evaluation needs more"
 
-@contextmanager
-def explaining_allocations(probabilities: Tensor, settings: EvaluationSettings) -> Iterator[None]:
-    """An allocation that fails all the same becomes a CramError with the size needed."""
-    try:
-        yield
-    except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "DefaultCPUAllocator" not in str(error):
-            raise
-        what = _need(probabilities, settings)[1]
-        raise CramError(f"{what} beside the policy's own, and the memory ran out. Free some, or {_SHARE}.") from error
+    @property
+    def store_bytes(self) -> int:
+        """For `Store`, whose caches take three eighths of it. A chosen limit leaves those under a tenth of itself."""
+        return self._settings.memory_mb * 2**20 // (4 if self._is_chosen else 1)
 
+    @property
+    def runner_bytes(self) -> int:
+        """For checkpoints and frozen features."""
+        spare_mb = self._settings.memory_mb - self._is_chosen * self._needed_mb
+        return max(spare_mb, self._settings.memory_mb // 8) * 2**20
 
-def _need(probabilities: Tensor, settings: EvaluationSettings) -> tuple[int, str]:
-    needed = -(-_TABLES[settings.wants(STABLE)] * probabilities.nbytes // 2**20)
-    return needed, "memory_mb: {:,} rows × {:,} arms need about {:,} MB".format(*probabilities.shape, needed)
+    def check(self, n_rows: int, n_arms: int) -> None:
+        """Refuse, before the memory is taken, what fits neither in the machine nor in a chosen `memory_mb`."""
+        chunk_entries = n_arms * min(n_rows, rows_of_table(CHUNK_ENTRIES["cpu"], n_arms, 0))
+        needed_bytes = (
+            n_rows * _ROW_BYTES[self._settings.quick] + 4 * _CHUNK_TABLES * chunk_entries + _ARM_BYTES * n_arms
+        )
+        # A quarter more is for the caches.
+        self._needed_mb = needed = -(-needed_bytes * 5 // 2**22)
+        self._need = f"memory_mb: {n_rows:,} rows × {n_arms:,} arms need about {needed:,} MB"
+        free, allowed = _free_mb(), self._settings.memory_mb
+        if free is not None and needed > max(free, _ALWAYS_ALLOWED // 4):
+            raise CramError(
+                f"{self._need}, but this process can take only {free:,} MB more. Free some memory, or {_SHARE}."
+            )
+        if self._is_chosen and needed > max(allowed, _ALWAYS_ALLOWED):
+            raise CramError(f"{self._need}, but {allowed:,} are allowed. Set memory_mb={needed}, or {_SHARE}.")
+
+    @contextmanager
+    def explaining_allocations(self) -> Iterator[None]:
+        """An allocation that fails all the same becomes a CramError with the size needed."""
+        try:
+            yield
+        except (MemoryError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and "DefaultCPUAllocator" not in str(error):
+                raise
+            message = f"{self._need} beside the policy's own, and the memory ran out. Free some, or {_SHARE}."
+            raise CramError(message) from error
 
 
 def _free_mb() -> int | None:

@@ -15,7 +15,7 @@ from cramtorch.datasets.registry import build_dataset
 from cramtorch.draws import Draws, sample_actions
 from cramtorch.errors import CramError
 from cramtorch.estimators.registry import ESTIMATORS, Target
-from cramtorch.evaluation.pipeline import choose_target
+from cramtorch.evaluation.driver import choose_target
 from cramtorch.evaluation.settings import EvaluationSettings, resolve_device
 from cramtorch.experiments import learner as own
 from cramtorch.experiments.environment import N_FOLDS, EnvironmentDataset

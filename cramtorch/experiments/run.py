@@ -14,11 +14,11 @@ from cramtorch.calling import rounding
 from cramtorch.calling.policy_calls import as_contexts
 from cramtorch.draws import Draws
 from cramtorch.errors import CramError
-from cramtorch.estimators.cram import without_exploration
 from cramtorch.estimators.registry import ESTIMATORS
 from cramtorch.evaluation import run_metadata
 from cramtorch.experiments.experiment import LEARNING_KEYS, Experiment, PlayedStep, check_same_config
 from cramtorch.experiments.seeding import keeping_random_state
+from cramtorch.logs.arm_tables import without_exploration
 from cramtorch.recording.recorder import Recorder
 from cramtorch.reports.result import Result
 from cramtorch.reports.terminal import progress

@@ -25,17 +25,19 @@ from torch import Tensor
 from cramtorch.diagnostics.verdict import VERDICTS, verdict
 from cramtorch.draws import Draws
 from cramtorch.errors import CramError
-from cramtorch.estimators.contexts import summarise_contexts
-from cramtorch.estimators.log import Log
 from cramtorch.estimators.registry import ESTIMATORS, target_value
+from cramtorch.evaluation.driver import measure
 from cramtorch.evaluation.findings import versions
-from cramtorch.evaluation.pipeline import measure
 from cramtorch.evaluation.settings import EvaluationSettings
-from cramtorch.execution.execution import ModuleSource
 from cramtorch.execution.loading import MemoryCheckpoints, free_memory
+from cramtorch.execution.policy_sources import CheckpointPolicies
+from cramtorch.execution.runner import CheckpointRunner
 from cramtorch.experiments.environment import EnvironmentDataset
 from cramtorch.experiments.experiment import LEARNING_KEYS, Experiment, PlayedStep, check_same_config
 from cramtorch.experiments.run import run_briefly
+from cramtorch.logs.arm_tables import arranged, join_rows
+from cramtorch.logs.in_memory import log_of_tensors
+from cramtorch.logs.log import Log
 from cramtorch.reports.files import STUDY_FILE, write_csv, write_study
 from cramtorch.reports.terminal import progress
 from cramtorch.results import EstimatorSummary, StudyFindings
@@ -183,7 +185,9 @@ def _length(outcomes: Outcomes) -> int:
     return len(next(iter(outcomes.values())))
 
 
-def play_block(experiment: Experiment, replications: Sequence[int]) -> tuple[ModuleSource, dict[int, Tensor]]:
+def play_block(
+    experiment: Experiment, replications: Sequence[int]
+) -> tuple[Log, CheckpointPolicies, dict[int, Tensor]]:
     """The replications' log with its policies, and the true value of each policy that is estimated."""
     draws = Draws(experiment.seed, replications, experiment.device)
     policy, checkpoints = experiment.make_policy(draws), MemoryCheckpoints()
@@ -198,24 +202,22 @@ def play_block(experiment: Experiment, replications: Sequence[int]) -> tuple[Mod
     contexts, actions, rewards = (
         torch.cat([getattr(step, name) for step in steps], 1) for name in ("contexts", "actions", "rewards")
     )
-    # Arms lie outermost in memory, as in the evaluator's tiles.
     probabilities, predictions = (
-        torch.cat([getattr(step, name).mT for step in steps], -1).mT for name in ("probabilities", "predictions")
+        arranged(join_rows([getattr(step, name) for step in steps])) for name in ("probabilities", "predictions")
     )
-    sizes = np.full(experiment.steps, experiment.batch_size)
-    summary = summarise_contexts(contexts, row_dim=1)
-    log = Log(
-        actions, rewards, probabilities, predictions.to(probabilities.dtype), None, sizes, sizes, contexts=summary
+    sizes, saved_steps = np.full(experiment.steps, experiment.batch_size), np.arange(experiment.steps)
+    log = log_of_tensors(
+        actions, rewards, probabilities, sizes, predictions=predictions.to(probabilities.dtype), contexts=contexts
     )
-    return ModuleSource(log, policy.eval(), checkpoints, contexts, experiment.settings.precision), truths
+    runner = CheckpointRunner(policy.eval(), checkpoints, saved_steps, log.device, experiment.settings.precision)
+    return log, CheckpointPolicies(log, runner, saved_steps, is_reloaded=False), truths
 
 
 def run_block(experiment: Experiment, replications: Sequence[int]) -> Outcomes:
     if _needs_store(experiment):
         return join([_run_alone(experiment, replication) for replication in replications])
-    source, truths = play_block(experiment, replications)
-    source.is_reloaded = False
-    found = measure(source, experiment.settings.model_copy(update={"questions": False}))
+    log, policies, truths = play_block(experiment, replications)
+    found = measure(log, policies, experiment.settings.model_copy(update={"questions": False}))
     if not found.estimates:
         raise CramError(_TOO_SHORT)
     outcomes: Outcomes = {}
@@ -223,7 +225,9 @@ def run_block(experiment: Experiment, replications: Sequence[int]) -> Outcomes:
         columns = (*vars(interval).values(), target_value(found.targets[name], truths))
         outcomes |= {f"{name}.{field}": column for field, column in zip(FIELDS, columns, strict=True)}
     if experiment.settings.diagnostics and found.weights:
-        outcomes[EFFECTIVE_SHARE] = found.weights.effective_sample_size / int(source.log.rows_left[found.steps[0]])
+        outcomes[EFFECTIVE_SHARE] = found.weights.effective_sample_size / int(
+            log.rows_left[found.inputs.swept_steps[0]]
+        )
     return {name: column.to("cpu", copy=True).contiguous() for name, column in outcomes.items()}
 
 

@@ -30,3 +30,54 @@ def restrict(probabilities: Tensor, available: Tensor | None) -> Tensor:
     kept = probabilities * available
     kept = torch.where(kept.sum(-1, keepdim=True) == 0, available, kept)
     return kept / kept.sum(-1, keepdim=True)
+
+
+def uniform_like(probabilities: Tensor, available: Tensor | None) -> Tensor:
+    """The uniform policy on the same (..., rows, arms). Without a mask it takes no memory."""
+    return restrict(probabilities.new_full((), 1 / probabilities.shape[-1]).expand_as(probabilities), available)
+
+
+def without_exploration(probabilities: Tensor) -> Tensor:
+    """The policy that always takes the likeliest arm, splitting ties evenly. (..., arms) in and out."""
+    threshold = probabilities.amax(-1, keepdim=True) * (1 - 1e-6)
+    is_likeliest = torch.ge(probabilities, threshold, out=torch.empty_like(probabilities))
+    return is_likeliest.div_(is_likeliest.sum(-1, keepdim=True))
+
+
+def at_actions(table: Tensor, actions: Tensor) -> Tensor:
+    """(..., rows) each row's entry at its action, in float64. `table` may have further leading dimensions."""
+    return table.gather(-1, actions[..., None].expand(*table.shape[:-1], 1)).squeeze(-1).double()
+
+
+def expectation(policy: Tensor, table: Tensor) -> Tensor:
+    """(..., rows) Σ_a policy · table, in float64. `policy` may have further leading dimensions."""
+    if policy.shape[-1] > _MOST_ARMS_ONE_BY_ONE:
+        return (policy * table).sum(-1).double()
+    (first_arm, first_entries), *others = zip(policy.unbind(-1), table.unbind(-1), strict=True)
+    total = first_arm * first_entries
+    for arm, entries in others:
+        total.addcmul_(arm, entries)
+    return total.double()
+
+
+def linear_table(features: Tensor, coefficients: Tensor) -> Tensor:
+    """(..., rows, arms) from `features` (..., rows, width) and each arm's `coefficients` (..., arms, width)."""
+    if coefficients.shape[-2] > _MOST_ARMS_OUTERMOST:
+        return features @ coefficients.mT
+    return (coefficients @ features.mT).mT
+
+
+def take_rows(table: Tensor, places: Tensor) -> Tensor:
+    """The rows at `places` (..., rows), in the table's own layout."""
+    if table.stride(-1) == 1:
+        return table.gather(-2, places[..., None].expand(*table.shape[:-2], -1, table.shape[-1]))
+    return table.mT.gather(-1, places[..., None, :].expand(*table.mT.shape[:-1], -1)).mT
+
+
+def join_rows(tables: list[Tensor]) -> Tensor:
+    """Tables of consecutive rows as one. A single table is not copied."""
+    if len(tables) == 1:
+        return tables[0]
+    if tables[0].shape[-1] > _MOST_ARMS_OUTERMOST:
+        return torch.cat(tables, -2)
+    return torch.cat([table.mT for table in tables], -1).mT

@@ -33,6 +33,7 @@ class Shards:
         return steps % self.count == self.rank
 
     def total(self, sums: Tensor) -> Tensor:
+        """The sum over the processes. All must make the same calls, so none is made while a chunk is read."""
         if self.count == 1:
             return sums
         # Each backend takes the tensors of some devices only.
@@ -41,6 +42,12 @@ class Shards:
         reduced = sums.to(device, memory_format=torch.contiguous_format, copy=True)
         distributed.all_reduce(reduced)
         return reduced.to(sums.device)
+
+    def largest(self, values: Tensor) -> Tensor:
+        """The elementwise maximum over the processes."""
+        by_rank = values.new_zeros(self.count, *values.shape)
+        by_rank[self.rank] = values
+        return self.total(by_rank).amax(0)
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cramtorch import evaluate_arrays
-from cramtorch.execution import tiles
+from cramtorch.execution import scan
 from tests.bandits import literal_cram, numbers, random_log
 
 REFERENCES = sorted((Path(__file__).parents[1] / "reference").glob("cram_ipw_*.json"))
@@ -61,10 +61,10 @@ def test_aipw_follows_a_shift_and_a_rescaling_of_the_rewards(seed, shift, scale)
 
 
 @pytest.mark.parametrize("weights", ["NS", "CO"])
-def test_results_do_not_depend_on_the_size_of_the_tiles(monkeypatch, weights):
+def test_results_do_not_depend_on_the_size_of_the_chunks(monkeypatch, weights):
     log = random_log(1, [3, 1, 70, 2, 9] * 8)
     whole = evaluate_arrays(**log, split_weights=weights)
-    monkeypatch.setitem(tiles.TILE_ENTRIES, "cpu", 400)
+    monkeypatch.setitem(scan.CHUNK_ENTRIES, "cpu", 25)
     tiled = evaluate_arrays(**log, split_weights=weights)
     assert numbers(tiled) == pytest.approx(numbers(whole), abs=1e-10)
     assert tiled.diagnostics.stability.policy_change == pytest.approx(whole.diagnostics.stability.policy_change)

@@ -7,28 +7,35 @@ import torch
 from scipy.stats import binom, binomtest
 
 import cramtorch
-from cramtorch.estimators.contexts import summarise_contexts
-from cramtorch.estimators.log import Log
-from cramtorch.estimators.mixture import Mixture, own_scores
-from cramtorch.estimators.protocol import Evidence
+from cramtorch.estimators.intervals import estimate_interval
+from cramtorch.estimators.mixture import Mixture
 from cramtorch.estimators.registry import recent_policies, target_value
 from cramtorch.evaluation.run_metadata import RUN, remembered_settings
 from cramtorch.experiments.run import run
 from cramtorch.experiments.study import run_block, study
+from cramtorch.logs.in_memory import log_of_tensors
 from tests.bandits import random_log
 from tests.experiments.test_run import experiment
+from tests.logs import inputs_of, scan
 
 CLICKS = torch.tensor([[0.9, 0.2], [0.1, 0.6]], dtype=torch.float64)
 CHANCES = torch.tensor([0.3, 0.7], dtype=torch.float64)
 
 
+def fitted(log, first_step):
+    return scan(inputs := inputs_of(log), Mixture(inputs, first_step))
+
+
 def mixture(log, first_step):
-    return Mixture(Evidence(log, None, None, 0.95, "paper", "NS"), first_step).finish()
+    return estimate_interval(fitted(log, first_step).terms(), log, 0.95)
+
+
+def control_variates(log, first_step):
+    return log.rewards[..., log.rows_of(first_step)] - fitted(log, first_step).scores
 
 
 def make_log(actions, rewards, probabilities, predictions, sizes, contexts=None):
-    summary = None if contexts is None else summarise_contexts(contexts, rewards.ndim - 1)
-    return Log(actions, rewards, probabilities, predictions, None, np.array(sizes), np.array(sizes), contexts=summary)
+    return log_of_tensors(actions, rewards, probabilities, sizes, predictions=predictions, contexts=contexts)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +63,7 @@ def test_the_expected_error_over_every_history_is_zero(sizes, share, shown):
     errors = mixture(log, min(target)).value - target_value(target, values)
 
     assert float(chances.sum()) == pytest.approx(1, abs=1e-12)
-    assert (own_scores(log, min(target)) - log.rewards).abs().max() > 0.05
+    assert control_variates(log, min(target)).abs().max() > 0.05
     assert abs(float(chances @ errors)) < 1e-12
 
 
@@ -73,17 +80,17 @@ def test_a_rows_model_knows_no_reward_of_its_own_step_or_a_later_one(step):
     contexts, probabilities, actions, rewards = random_tensors(step)
     changed = torch.cat([rewards[: 20 * step], 100 + 50 * torch.randn(240 - 20 * step)])
     logs = [make_log(actions, each, probabilities, contexts, [20] * 12, contexts) for each in (rewards, changed)]
-    luck, changed_luck = ((log.rewards - own_scores(log, 7))[: 20 * (step + 1)] for log in logs)
-    assert luck.abs().max() > 0.5
-    torch.testing.assert_close(luck, changed_luck, rtol=0, atol=1e-12)
+    controls, changed_controls = (control_variates(log, 7)[: 20 * (step - 6)] for log in logs)
+    assert controls.abs().max() > 0.5
+    torch.testing.assert_close(controls, changed_controls, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(("scale", "sees_contexts"), [(1.0, False), (-1e6, False), (0.0, True)])
-def test_the_luck_of_the_draw_is_taken_out_by_any_table_that_foretells_it(scale, sees_contexts):
+def test_the_sampling_noise_of_the_actions_is_taken_out_by_any_table_that_predicts_it(scale, sees_contexts):
     contexts, probabilities, actions, rewards = random_tensors(0, 2000)
     log = make_log(actions, rewards, probabilities, scale * contexts, [100] * 20, contexts if sees_contexts else None)
     exact = (probabilities * contexts).sum(-1)
-    assert (own_scores(log, 12) - exact)[1200:].std() < 0.1 * (rewards - exact).std()
+    assert (fitted(log, 12).scores - exact[1200:]).std() < 0.1 * (rewards - exact).std()
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,9 @@ import pytest
 
 import cramtorch
 from cramtorch.cli.main import main
-from cramtorch.estimators.protocol import Estimator, normal_interval
+from cramtorch.estimators.inputs import Estimator
+from cramtorch.estimators.intervals import RowTerms
 from cramtorch.estimators.registry import ESTIMATORS, EstimatorEntry, split_entry
-from cramtorch.execution.tiles import ArraySource
 from cramtorch.experiments.run import run
 from cramtorch.experiments.study import run_block
 from tests.bandits import random_log
@@ -37,14 +37,11 @@ def test_one_entry_puts_an_estimator_in_a_run_a_study_and_their_reports(tmp_path
 
 
 class MeanReward(Estimator):
-    def __init__(self, evidence, target):
-        self.rewards = evidence.log.rewards
+    def __init__(self, inputs, target):
+        self.rewards = inputs.log.rewards
 
-    def add(self, tile):
-        pass
-
-    def finish(self):
-        return normal_interval(self.rewards.mean(-1), self.rewards.var(-1), 0.95)
+    def terms(self):
+        return RowTerms(self.rewards, 1 / self.rewards.shape[-1])
 
 
 def test_the_truth_of_a_target_of_several_policies_is_their_weighted_value(tmp_path, monkeypatch):
@@ -54,21 +51,6 @@ def test_the_truth_of_a_target_of_several_policies_is_their_weighted_value(tmp_p
     expected = 0.25 * truths[3] + 0.75 * truths[7]
     assert (result.estimates["blend"].truth, result.estimates["blend"].policy_step) == (pytest.approx(expected), 3)
     assert float(run_block(wine, [0])["blend.truth"]) == pytest.approx(expected)
-
-
-@pytest.mark.parametrize("weights", ["NS", "CO"])
-def test_the_splits_of_one_step_run_their_checkpoints_once_for_all(monkeypatch, weights):
-    sweep, counts = ArraySource.sweep, []
-
-    def counted(source, steps, wanted):
-        counts[-1] += len(steps)
-        return sweep(source, steps, wanted)
-
-    monkeypatch.setattr(ArraySource, "sweep", counted)
-    for names in (["split_80"], ["split_80", "split_80_ipw", "split_80_capped"]):
-        counts.append(0)
-        cramtorch.evaluate_arrays(**random_log(0, [4] * 20), estimators=names, split_weights=weights)
-    assert counts[0] == counts[1]
 
 
 def test_a_split_of_a_policy_that_arrays_lack_is_left_out(monkeypatch):

@@ -6,17 +6,19 @@ import pytest
 import torch
 
 from cramtorch import evaluate_arrays
-from cramtorch.estimators.log import Log
+from cramtorch.estimators.intervals import estimate_interval
 from cramtorch.estimators.splitting import Split
-from cramtorch.execution.tiles import ArraySource
+from cramtorch.logs.in_memory import log_of_tensors
 from tests.bandits import random_log
+from tests.logs import inputs_of, policies_of, scan
 
 REFERENCES = sorted((Path(__file__).parents[1] / "reference").glob("split_*.json"))
 
 
 @pytest.mark.parametrize("path", REFERENCES, ids=lambda path: path.stem)
 @pytest.mark.parametrize("weights", ["NS", "NO", "CS", "CO", "uniform"])
-def test_splitting_matches_zhan_et_al(path, weights):
+@pytest.mark.parametrize("chunk_rows", [None, 7])
+def test_splitting_matches_zhan_et_al(path, weights, chunk_rows):
     case = json.loads(path.read_text())
     size = case["batch_size"]
 
@@ -28,9 +30,13 @@ def test_splitting_matches_zhan_et_al(path, weights):
     table, actions, rewards, mu = map(after_a_training_batch, ("probs", "actions", "rewards", "reward_predictions"))
     rows = torch.arange(len(table))
     sizes = np.full(len(table) // size, size)
-    log = Log(actions, rewards, table[rows, rows // size - 1], mu, None, sizes, sizes)
-    split = Split(log, 1, torch.tensor(case["target"], dtype=torch.float64))
-    found = split.estimate(split.scores(), weights, ArraySource(log, table).sweep, 0.95)
+    log = log_of_tensors(actions, rewards, table[rows, rows // size - 1], sizes, predictions=mu)
+    inputs, target = (
+        inputs_of(log, policies_of([None, *table.unbind(1)]), split_weights=weights),
+        after_a_training_batch("target"),
+    )
+    split = Split(inputs, 1, is_modelled=True, cap=None, target=lambda chunk: target[chunk.rows])
+    found = estimate_interval(scan(inputs, *split.helpers, split, most_rows=chunk_rows).terms(), log, 0.95)
     assert float(found.value) == pytest.approx(case["expected"][weights]["value"], abs=1e-10)
     assert float(found.std_error) == pytest.approx(case["expected"][weights]["std_error"], abs=1e-10)
 

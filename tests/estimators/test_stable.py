@@ -1,6 +1,3 @@
-from dataclasses import replace
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
@@ -8,10 +5,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cramtorch import evaluate_arrays
-from cramtorch.estimators.log import Log
-from cramtorch.estimators.protocol import Evidence, skewed_interval
+from cramtorch.estimators.intervals import interval_around
 from cramtorch.estimators.stable.estimator import StableCram
+from cramtorch.evaluation.headline import latest_headline
+from cramtorch.logs.chunks import Chunk
+from cramtorch.logs.in_memory import log_of_tensors
 from tests.bandits import random_log
+from tests.logs import changed, inputs_of, policies_of, scan
 
 MEANS = np.array([0.0, 1.0])
 SIZES = st.lists(st.integers(1, 12), min_size=2, max_size=12)
@@ -24,25 +24,24 @@ def play(table, sizes, seed=0, leading=(), noise=1.0, predicted=MEANS):
     actions = (rng.random(chances.shape) < chances).astype(np.int64)
     probabilities = np.stack([1 - chances, chances], -1)
     rewards = MEANS[actions] + noise * rng.standard_normal(chances.shape)
-    arrays = (actions, rewards, probabilities, np.broadcast_to(predicted, probabilities.shape))
-    return Log(*map(torch.tensor, arrays), None, sizes, sizes)
+    predictions = torch.tensor(np.broadcast_to(predicted, probabilities.shape))
+    return log_of_tensors(*map(torch.tensor, (actions, rewards, probabilities)), sizes, predictions=predictions)
 
 
-def fitted(log, table, saved=None, since=None, baselines=None):
-    policies = log.tensor(np.stack([1 - np.array(table), table], -1))
-
-    def probabilities(step, first_row=0, stop=None):
-        assert saved is None or step in saved
-        return policies[step].expand_as(log.probabilities)[..., first_row:stop, :]
-
-    source = SimpleNamespace(probabilities=probabilities, first_step=0, saved_steps=saved and np.array(saved))
-    stable = StableCram(Evidence(log, source, None, 0.95, "paper", "NS", since, baselines))
-    stable.finish()
-    return stable
+def fixed(*probabilities):
+    return lambda chunk: chunk.rewards.new_tensor(probabilities).expand_as(chunk.probabilities)
 
 
-def estimate(log, table, **options):
-    return fitted(log, table, **options).estimate
+def estimate(log, table, saved=None, since=None, baselines=None):
+    policies = [log.tensor(np.array([1 - chance, chance])).expand(*log.rewards.shape, 2) for chance in table]
+    inputs = inputs_of(log, policies_of(policies, saved), baselines=baselines)
+    since = torch.zeros(log.leading, dtype=torch.int64) if since is None else since
+    return latest_headline(inputs, scan(inputs, StableCram(inputs)), since, 0.95)
+
+
+def warnings_of(log, table):
+    probs = np.broadcast_to(np.stack([1 - table, table], -1)[1:], (log.n_rows, len(table) - 1, 2))
+    return evaluate_arrays(probs, log.actions, log.rewards, log.batch_sizes, quick=True, questions=False).warnings
 
 
 def numbers(found):
@@ -70,11 +69,11 @@ def test_a_policy_that_never_changes_uses_all_rows_and_no_model():
     assert float(found.interval.value) == pytest.approx(rewards.mean(), abs=0.2 * standard_error)
     assert float(found.interval.std_error) == pytest.approx(1.4**0.5 * standard_error, rel=0.02)
     assert float(found.model_share) == 0
-    assert fitted(log, table).warnings() == []
+    assert warnings_of(log, table) == []
 
 
 @pytest.mark.parametrize("predicted", [MEANS, np.zeros(2)], ids=["model", "no model"])
-def test_the_luck_of_exploration_is_taken_out(predicted):
+def test_the_sampling_noise_of_exploration_is_taken_out(predicted):
     table = np.full(20, 0.9)
     log = play(table, [50] * 20, leading=(50,), noise=0, predicted=predicted)
     plain_error = (0.9 * 0.1 / 950) ** 0.5
@@ -85,7 +84,7 @@ def test_an_arm_too_rare_to_be_drawn_does_not_move_the_estimate():
     table = np.full(20, 1 - 1e-7)
     log = play(table, [50] * 20, noise=0)
     context = torch.rand(1000, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    log = replace(log, rewards=context, predictions=torch.stack([0 * context, context], -1))
+    log = changed(log, rewards=context, predictions=torch.stack([0 * context, context], -1))
     assert float(estimate(log, table).interval.value) == pytest.approx(float(context[50:].mean()), abs=0.003)
 
 
@@ -122,8 +121,8 @@ def test_it_follows_a_shift_and_a_rescaling_of_the_rewards(sizes, shift, scale, 
 def test_replications_do_not_mix(sizes):
     table = learning(len(sizes))
     log = play(table, sizes, leading=(2, 3))
-    names = ("actions", "rewards", "probabilities", "predictions")
-    alone = replace(log, **{name: getattr(log, name)[1, 2] for name in names})
+    columns = {"actions": log.actions, "rewards": log.rewards, **log.source.tables}
+    alone = changed(log, **{name: column[1, 2] for name, column in columns.items()})
     assert numbers(estimate(log, table))[1, 2] == pytest.approx(numbers(estimate(alone, table)), abs=1e-4)
 
 
@@ -143,10 +142,10 @@ def test_steps_without_rows_change_nothing():
 def test_the_probabilities_of_step_zero_are_never_read():
     table = learning(6)
     log = play(table, [10] * 6)
-    spoiled = {name: getattr(log, name).clone() for name in ("probabilities", "predictions")}
+    spoiled = {name: column.clone() for name, column in log.source.tables.items()}
     for column in spoiled.values():
         column[:10] = torch.nan
-    assert numbers(estimate(replace(log, **spoiled), table)) == pytest.approx(numbers(estimate(log, table)))
+    assert numbers(estimate(changed(log, **spoiled), table)) == pytest.approx(numbers(estimate(log, table)))
 
 
 def test_an_arm_that_is_never_available_changes_nothing():
@@ -164,7 +163,7 @@ def test_an_arm_that_is_never_available_changes_nothing():
 def test_constant_rewards_give_that_reward(reward, sizes):
     table = learning(len(sizes))
     log = play(table, sizes)
-    found = estimate(replace(log, rewards=torch.full_like(log.rewards, reward)), table)
+    found = estimate(changed(log, rewards=torch.full_like(log.rewards, reward)), table)
     assert numbers(found)[:4] == pytest.approx([reward, 0, reward, reward])
     assert np.isfinite(numbers(found)).all()
 
@@ -175,20 +174,11 @@ def test_thousands_of_steps_of_one_row():
     assert interval.low < table[-1] < interval.high < interval.low + 0.05
 
 
-def test_nothing_is_made_on_another_device_or_read_back():
-    table = learning(5)
-    log = play(table, [4] * 5, leading=(3,))
-    names = ("actions", "rewards", "probabilities", "predictions")
-    found = estimate(replace(log, **{name: getattr(log, name).to("meta") for name in names}), table)
-    assert found.interval.low.is_meta
-    assert found.model_share.shape == (3,)
-
-
 def test_the_long_side_of_a_rare_rate_is_wilsons():
     rate, n, z = 0.03, 200, 1.959964
     wilson = (rate + z**2 / (2 * n) + z * (rate * (1 - rate) / n + z**2 / (4 * n**2)) ** 0.5) / (1 + z**2 / n)
     std_error = (rate * (1 - rate) / n) ** 0.5
-    found = skewed_interval(*torch.tensor([rate, std_error, (1 - 2 * rate) / n]), 0.95)
+    found = interval_around(torch.tensor(rate), torch.tensor(std_error**2), 0.95, [torch.tensor((1 - 2 * rate) / n)])
     # Wilson's variance also bends, by a term of order 1/n.
     assert float(found.high) == pytest.approx(wilson, rel=0.01)
     assert float(found.low) == pytest.approx(rate - z * std_error, rel=1e-5)
@@ -196,10 +186,10 @@ def test_the_long_side_of_a_rare_rate_is_wilsons():
 
 def test_a_last_policy_unlike_all_others_is_warned_of():
     table = np.append(np.full(39, 0.05), 0.95)
-    found = (stable := fitted(play(table, [50] * 39 + [1]), table)).estimate
+    found = estimate(log := play(table, [50] * 39 + [1]), table)
     assert 0.4 < float(found.model_share) <= 0.9
     assert found.interval.low < 0.95 < found.interval.high
-    assert ["rests on a reward model" in warning for warning in stable.warnings()] == [True]
+    assert sum("rests on a reward model" in warning for warning in warnings_of(log, table)) == 1
 
 
 def test_predictions_in_another_unit_are_scaled_down():
@@ -225,18 +215,17 @@ def test_the_rows_overrule_a_model_that_sees_no_gain():
 def test_lifts_the_greedy_value_and_the_curve_are_near_their_truths():
     table = np.linspace(0.55, 0.9, 30)
     log = play(table, [400] * 30)
-    baselines = {name: log.tensor(np.array(p)).expand(12_000, 2) for name, p in (("a", [0.5, 0.5]), ("b", [1, 0]))}
-    found = estimate(log, table, baselines=baselines)
+    found = estimate(log, table, baselines={"a": fixed(0.5, 0.5), "b": fixed(1, 0)})
     for name, truth in {"a": 0.4, "b": 0.9, "without_exploration": 1}.items():
         assert abs(found.answers[name].value - truth) < 3 * found.answers[name].std_error < 0.1
-    assert ((found.curve.value - log.tensor(table[found.knots])).abs() < 3 * found.curve.std_error).all()
+    assert ((found.curve.value - log.tensor(table[found.curve_steps])).abs() < 3 * found.curve.std_error).all()
     assert numbers(found) == pytest.approx(numbers(estimate(log, table)))
 
 
 def test_a_baseline_that_only_the_first_step_explored_is_measured_there():
     table = np.append(0.5, np.full(9, 1 - 1e-9))
     log = play(table, [1000] * 10)
-    lift = estimate(log, table, baselines={"lift": torch.full_like(log.probabilities, 0.5)}).answers["lift"]
+    lift = estimate(log, table, baselines={"lift": Chunk.uniform_policy}).answers["lift"]
     assert float(lift.value) == pytest.approx(float(log.rewards[1000:].mean() - log.rewards[:1000].mean()), abs=0.003)
     assert float(lift.std_error) == pytest.approx((1.4 * (1.25 / 1000 + 1 / 9000)) ** 0.5, rel=0.05)
 
@@ -246,7 +235,7 @@ def test_each_replication_uses_the_rows_since_its_own_change():
     log = play(table, [100] * 20, leading=(3,))
     log.rewards[0, :1000] += 5
     log.rewards[2] += 2
-    found = estimate(log, table, since=torch.tensor([10, 0, 0]), baselines={"same": log.probabilities})
+    found = estimate(log, table, since=torch.tensor([10, 0, 0]), baselines={"same": fixed(0, 1)})
     means = [float(rewards[first:].mean()) for rewards, first in zip(log.rewards, (1000, 100, 100), strict=True)]
     assert found.interval.value.tolist() == pytest.approx(means, abs=0.01)
     assert found.answers["without_exploration"].value.tolist() == pytest.approx(means, abs=0.01)
@@ -259,9 +248,9 @@ def test_any_saved_steps_and_any_first_step_give_finite_numbers_of_the_last_save
     sizes = [*sizes, 3]
     steps, table = st.integers(0, len(sizes) - 1), learning(len(sizes))
     saved, log = sorted({0} | data.draw(st.sets(steps))), play(table, sizes)
-    since, baselines = torch.tensor(data.draw(steps)), {"lift": torch.full_like(log.probabilities, 0.5)}
+    since, baselines = torch.tensor(data.draw(steps)), {"lift": Chunk.uniform_policy}
     found = estimate(log, table, saved=saved, since=since, baselines=baselines)
-    assert found.knots[-1] == saved[-1]
+    assert found.curve_steps[-1] == saved[-1]
     assert np.isfinite(numbers(found)).all()
     assert all(each.low <= each.value <= each.high for each in (found.interval, *found.answers.values()))
 

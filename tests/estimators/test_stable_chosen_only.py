@@ -1,13 +1,10 @@
-from types import SimpleNamespace
-
 import numpy as np
 import torch
 
-from cramtorch.estimators.contexts import summarise_contexts
-from cramtorch.estimators.log import Log
-from cramtorch.estimators.stable.chosen_only import ChosenOnlyReader
-from cramtorch.estimators.stable.periods import Periods
-from cramtorch.estimators.stable.predictions import predict
+from cramtorch.estimators.stable.estimator import StableCram
+from cramtorch.logs.chunks import Chunk
+from cramtorch.logs.in_memory import log_of_tensors
+from tests.logs import inputs_of, policies_of, scan, with_propensities_alone
 
 N_STEPS, BATCH_SIZE = 4, 2000
 
@@ -16,25 +13,18 @@ def test_distances_and_variances_come_from_the_chosen_propensities():
     """The arm that the context names pays 1. It has the chance 0.6 until the last step, whose rows are whole."""
     generator, sizes = torch.Generator().manual_seed(0), np.full(N_STEPS, BATCH_SIZE)
     best = torch.eye(3)[torch.randint(3, (N_STEPS * BATCH_SIZE,), generator=generator)].double()
-    chosen_only = torch.arange(len(best)) < len(best) - BATCH_SIZE
     target = 0.1 + 0.7 * best
-    acting = torch.where(chosen_only[:, None], 0.2 + 0.4 * best, target)
+    acting = torch.cat([0.2 + 0.4 * best[:-BATCH_SIZE], target[-BATCH_SIZE:]])
     actions = torch.multinomial(acting, 1, generator=generator)[:, 0]
-    drawn = torch.eye(3)[actions]
-    rewards = (best * drawn).sum(1) + 0.1 * torch.randn(len(best), generator=generator)
-    logged = torch.where(chosen_only[:, None], acting * drawn, acting)
-    log = Log(
-        actions, rewards, logged, best, None, sizes, sizes, contexts=summarise_contexts(best), chosen_only=chosen_only
-    )
+    rewards = best[range(len(best)), actions] + 0.1 * torch.randn(len(best), generator=generator)
+    log = log_of_tensors(actions, rewards, acting, sizes, predictions=best, contexts=best)
+    log = with_propensities_alone(log, [True, True, True, False])
 
-    periods = Periods(log, SimpleNamespace(first_step=0, saved_steps=np.array([N_STEPS - 1])))
-    predictions = predict(log, periods, lambda *_: target)
-    reader = ChosenOnlyReader(predictions, periods, target, lambda same: same)
-    for rows in periods.rows:
-        reader.add_knot(target[periods.probe], target[rows.start :])
-    np.testing.assert_allclose(reader.leads().distances[:3], [0.2, 0.2, 0], atol=0.015)
+    inputs = inputs_of(log, policies_of([target] * 4, saved=[3]), baselines={"uniform": Chunk.uniform_policy})
+    sequence = scan(inputs, StableCram(inputs))._policy
+    np.testing.assert_allclose(sequence.differences.distances[:3], [0.2, 0.2, 0], atol=0.015)
 
-    covariances = reader.scores([torch.full_like(best, 1 / 3)]).covariances * predictions.scale**2
+    covariances = sequence._period_scores.covariances * rewards[BATCH_SIZE:].var()
     # A plain reward has the variance 0.6 · 0.4 + 0.1². The uniform policy's score has 0.1² Σ_a (1/3)² / p.
     np.testing.assert_allclose(covariances[:2, 0, 0], 0.25, rtol=0.1)
     of_uniform = covariances[:, 0, 0] + 2 * covariances[:, 0, -1] + covariances[:, -1, -1]

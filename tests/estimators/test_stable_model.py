@@ -1,4 +1,4 @@
-"""Each part of the headline's model against docs/stable.md, written out literally, with its constants."""
+"""Each part of the headline's model against docs/stable.md: as literal loops, or on numbers worked out beforehand."""
 
 from types import SimpleNamespace
 
@@ -6,53 +6,54 @@ import numpy as np
 import pytest
 import torch
 
-from cramtorch.estimators.log import Log
-from cramtorch.estimators.stable.evidence import Likelihood, weigh_scores
-from cramtorch.estimators.stable.periods import Periods
-from cramtorch.estimators.stable.posterior import Prior, fit_posterior, prior
-from cramtorch.estimators.stable.predictions import Predictions
-from cramtorch.estimators.stable.readings import Leads, Reader, Scores
+from cramtorch.estimators.anchors import Anchors
+from cramtorch.estimators.stable.anchor_scores import AnchorScores, PeriodScores
+from cramtorch.estimators.stable.comparisons import PolicyComparisons, PolicyDifferences
+from cramtorch.estimators.stable.least_squares import Likelihood, weigh_scores
+from cramtorch.estimators.stable.policy_tables import PolicyTables
+from cramtorch.estimators.stable.posterior import Prior, build_prior, fit_posterior
+from cramtorch.logs.in_memory import log_of_tensors
+from tests.logs import policies_of, whole_chunk
 
 
 def bandit(sizes, seed=0, saved=None):
-    """A log, its policies (steps, rows, arms) and its periods. Some importance ratios are large."""
+    """A log, its policies (steps, rows, arms) and its anchors. Some importance ratios are large."""
     rng, sizes = np.random.default_rng(seed), np.array(sizes)
     n_rows = sizes.sum()
     policies = rng.dirichlet([0.5] * 3, (len(sizes), n_rows)).clip(0.01)
     policies /= policies.sum(-1, keepdims=True)
     logged = policies[np.repeat(np.arange(len(sizes)), sizes), np.arange(n_rows)]
-    arrays = rng.integers(3, size=n_rows), rng.normal(size=n_rows), logged, rng.normal(size=(n_rows, 3))
-    log = Log(*map(torch.tensor, arrays), None, sizes, sizes)
-    return log, torch.tensor(policies), Periods(log, SimpleNamespace(first_step=0, saved_steps=saved))
+    *columns, predictions = map(
+        torch.tensor, (rng.integers(3, size=n_rows), rng.normal(size=n_rows), logged, rng.normal(size=(n_rows, 3)))
+    )
+    log = log_of_tensors(*columns, sizes, predictions=predictions)
+    return log, torch.tensor(policies), Anchors(log, np.arange(len(sizes)) if saved is None else saved)
 
 
-def read(log, policies, periods, referee):
-    insights = [log.predictions[rows] for rows in periods.samples]
-    predictions = Predictions(log, SimpleNamespace(predict=lambda rows: referee[rows]), insights, 0, 1)
-    reader = Reader(predictions, periods, policies[-1], lambda same: same)
-    for knot, rows in zip(periods.knots, periods.rows, strict=True):
-        reader.add_knot(policies[knot, periods.probe], policies[knot, rows.start :])
-    return reader
+def later_tables(chunk, anchors):
+    return PolicyTables(chunk.from_step(1), anchors, [], lambda same: same)
 
 
-def test_ten_knots_are_evenly_spaced_in_the_root_of_their_age():
-    assert bandit([1] * 83)[2].knots.tolist() == [82 - k**2 for k in range(9, -1, -1)]
+def test_ten_anchors_are_evenly_spaced_in_the_root_of_their_age():
+    assert bandit([1] * 83)[2].steps.tolist() == [82 - k**2 for k in range(9, -1, -1)]
 
 
-def test_knots_move_to_saved_steps_and_a_period_far_from_any_has_none():
-    periods = bandit([1] * 83, saved=np.array([0, 20, 50, 82]))[2]
-    assert periods.knots[periods.has_knot].tolist() == [20, 50, 82]
-    assert periods.knots.tolist() == [1, 20, 33, 50, 57, 66, 73, 78, 81, 82]
+def test_anchors_move_to_saved_steps_and_a_period_far_from_any_has_none():
+    anchors = bandit([1] * 83, saved=np.array([0, 20, 50, 82]))[2]
+    assert anchors.steps[anchors.is_runnable].tolist() == [20, 50, 82]
+    assert anchors.steps.tolist() == [1, 20, 33, 50, 57, 66, 73, 78, 81, 82]
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_scores_and_their_covariance(seed):
-    log, policies, periods = bandit([4, 9, 6, 8], seed)
-    scores = read(log, policies, periods, log.predictions).scores()
-    p, mu, residuals = log.probabilities.numpy(), log.predictions.numpy(), log.residuals.numpy()
+    log, policies, anchors = bandit([4, 9, 6, 8], seed)
+    chunk = whole_chunk(log, policies_of(policies))
+    accumulator = AnchorScores(log, anchors, SimpleNamespace(standardised=torch.clone), 0)
+    accumulator.add(later_tables(chunk, anchors), chunk.predictions[4:])
+    scores, p, mu = accumulator.finish(), chunk.probabilities.numpy(), chunk.predictions.numpy()
     taken, every = (np.arange(27), log.actions.numpy()), np.arange(27)
-    columns = [p, *(policy - p for policy in policies[1:].numpy())]
-    rows = [every[part] for part in periods.rows]
+    columns, residuals = [p, *(policy - p for policy in policies[1:].numpy())], log.rewards.numpy() - mu[taken]
+    rows = np.split(every, [4, 13, 19])[1:]
     ratios = (
         sum(np.minimum(abs(g[taken] / p[taken]), 10) * (every >= rows[k][0]) for k, g in enumerate(columns[1:])) / 3
     )
@@ -61,37 +62,39 @@ def test_scores_and_their_covariance(seed):
         expected = [((g * mu).sum(1) + g[taken] / p[taken] * residuals)[own].mean() for g in columns[: j + 2]]
         assert scores.means[j, : j + 2].tolist() == pytest.approx(expected)
         weights = sum(0.5 ** abs(j - k) * np.isin(every, part) for k, part in enumerate(rows)) * ratios
-        disputed = (weights @ residuals**2 + 2) / (weights.sum() + 2)
+        residual_variance = (weights @ residuals**2 + 2) / (weights.sum() + 2)
         g = columns[1][own]
-        variance = (g * mu[own]).sum(1).var() + disputed * (g**2 / p[own]).sum(1).mean()
+        variance = (g * mu[own]).sum(1).var() + residual_variance * (g**2 / p[own]).sum(1).mean()
         assert float(scores.covariances[j, 1, 1]) == pytest.approx(variance, abs=1e-12)
 
 
-def test_distances_gaps_consensus_and_insight():
-    log, policies, periods = bandit([6] * 40)
-    referee = torch.randn(240, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    leads, n = read(log, policies, periods, referee).leads(), len(periods)
-    knots = policies[periods.knots, :120]
-    changes = knots[-1] - knots
-    assert leads.distances[n:].tolist() == pytest.approx((changes.abs().sum(-1).mean(-1) / 2).tolist())
-    assert leads.gaps[n:].tolist() == pytest.approx((changes * referee[:120]).sum(-1).mean(-1).tolist())
-    assert leads.consensus[n:].tolist() == pytest.approx((changes * knots[-4:].mean(0)).sum(-1).mean(-1).tolist())
+def test_distances_gaps_consensus_and_predicted_gain():
+    log, policies, anchors = bandit([6] * 40)
+    model = torch.randn(240, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    chunk, comparisons, n = whole_chunk(log, policies_of(policies)), PolicyComparisons(log, anchors), len(anchors)
+    comparisons.add(later_tables(chunk, anchors), model[6:], chunk.predictions[6:])
+    comparisons.add_probe(chunk.from_step(0, anchors.probe_stop), model[:120], lambda same: same)
+    found, on_probe = comparisons.finish(), policies[anchors.steps, :120]
+    changes = on_probe[-1] - on_probe
+    assert found.distances[n:].tolist() == pytest.approx((changes.abs().sum(-1).mean(-1) / 2).tolist())
+    assert found.modelled_gaps[n:].tolist() == pytest.approx((changes * model[:120]).sum(-1).mean(-1).tolist())
+    assert found.consensus[n:].tolist() == pytest.approx((changes * on_probe[-4:].mean(0)).sum(-1).mean(-1).tolist())
     gained = moved = 0
     for j in range(n - 4, n):
-        for knot in periods.knots[: j + 1]:
-            change = (log.probabilities - policies[knot])[periods.rows[j]]
-            gained += abs(float((change * log.predictions[periods.rows[j]]).sum()))
+        for step in anchors.steps[: j + 1]:
+            change = (chunk.probabilities - policies[step])[rows := anchors.periods.rows_of(j)]
+            gained += abs(float((change * chunk.predictions[rows]).sum()))
             moved += float(change.abs().sum()) / 2
-    assert float(leads.insight) == pytest.approx(gained / moved)
+    assert float(found.predicted_gain) == pytest.approx(gained / moved)
 
 
 def test_the_likelihood_is_least_squares_over_the_periods():
-    periods, rng = bandit([5, 10, 20])[2], np.random.default_rng(0)
+    anchors, rng = bandit([5, 10, 20])[2], np.random.default_rng(0)
     roots, means = rng.normal(size=(2, 3, 3)), rng.normal(size=(2, 3))
     covariances, distances = roots @ roots.transpose(0, 2, 1), np.array([0.3, 0, 0.25, 0])
-    scores = Scores(*map(torch.tensor, (means, covariances, np.full((2, 3), 1.5), 0.0)), [])
-    found = weigh_scores(scores, torch.tensor(distances), periods)
-    # The unknowns are V, two leads over acting policies that are the knots themselves, and the knots' leads.
+    scores = PeriodScores(*map(torch.tensor, (means, covariances, np.full((2, 3), 1.5), 0.0)))
+    found, _ = weigh_scores(scores, torch.tensor(distances), anchors)
+    # The unknowns are V, its differences to two logging policies that are anchors themselves, and to the anchors.
     designs = [np.array([[1, 0, 0, -1, 0], [0] * 5]), np.array([[1, 0, 0, 0, -1], [0, 0, 0, -1, 1]])]
     precision = information = 0
     for j, (design, size) in enumerate(zip(designs, (10, 20), strict=True)):
@@ -103,21 +106,31 @@ def test_the_likelihood_is_least_squares_over_the_periods():
     assert found.information.numpy() == pytest.approx(information, abs=1e-6)
 
 
-def test_the_five_scenarios():
-    periods, rng = bandit([7] * 30)[2], np.random.default_rng(0)
-    n, sizes = len(periods), periods.sizes.numpy()
-    delta, g, c, insight = rng.uniform(0, 0.5, 2 * n), rng.normal(0, 0.2, 2 * n), rng.normal(0, 0.1, 2 * n), 0.8
-    found = prior(Leads(*map(torch.tensor, (delta, g, c, np.array(insight)))), periods)
+def scenarios(distance=0.0, gap=0.0, consensus=0.0, predicted_gain=0.0):
+    """Of the oldest anchor, in a log so long that 1 / N is negligible: its prior means, and its standard deviations."""
+    zeros = torch.zeros(3_000_000, dtype=torch.float64)
+    log = log_of_tensors(zeros.long(), zeros, (zeros + 1)[:, None], [1_000_000] * 3)
+    filled = (torch.full((4,), value, dtype=torch.float64) for value in (distance, gap, consensus))
+    prior = build_prior(PolicyDifferences(*filled, torch.tensor(predicted_gain).double()), Anchors(log, np.arange(3)))
+    return prior.means[:, 2].tolist(), prior.covariances[:, 2, 2].sqrt().tolist()
 
-    age, m = np.append(periods.ages, periods.knot_ages), np.append(periods.n_steps, np.ones(n))
-    kappa = np.linalg.norm([sizes @ abs(g[:n]) / (sizes @ delta[:n]), 0.3 * insight, 203**-0.5])
-    u, jitter = insight * np.sqrt(delta * delta[:n].mean() * age), np.diag(delta**2 / m)
-    plain = kappa**2 * jitter + 0.3**2 * np.outer(u, u)
-    trends = 0.7**2 * sum(np.outer(each, each) for each in (g, kappa * delta * age, kappa * c))
-    blind = jitter + 0.7**2 * sum(np.outer(each, each) for each in (delta, delta * age, c))
-    assert found.means.numpy() == pytest.approx(np.stack([*[g + 0.3 * u] * 3, g + u, g]))
-    expected = [plain, plain + trends, plain + 2.2**2 * trends, plain, plain + blind]
-    assert found.covariances.numpy() == pytest.approx(np.stack(expected))
+
+def test_the_prior_is_a_point_at_zero_for_a_policy_that_never_changed():
+    assert scenarios(predicted_gain=0.8) == ([0] * 5, [0] * 5)
+
+
+def test_the_scenarios_believe_the_shared_model_and_doubt_it_ever_more():
+    """Half of the decisions changed, and the model sees a gain of 0.1: that is 0.2 for each changed decision."""
+    means, deviations = scenarios(distance=0.5, gap=0.1, consensus=0.25)
+    assert means == pytest.approx([0.1] * 5)
+    assert deviations == pytest.approx([0.1, 0.145, 0.2517, 0.1, 0.7319], abs=1e-4)
+
+
+def test_one_scenario_believes_the_learner_and_three_believe_three_tenths_of_it():
+    """The learner expects 0.8 from each changed decision, so 0.4 in all."""
+    means, deviations = scenarios(distance=0.5, predicted_gain=0.8)
+    assert means == pytest.approx([0.12, 0.12, 0.12, 0.4, 0])
+    assert deviations[0] == deviations[3] == pytest.approx(0.12 * 2**0.5, abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -10,7 +10,7 @@ import cramtorch
 from cramtorch.execution.folding import Folding
 from cramtorch.execution.kernels import Kernels, is_faster_alone
 from cramtorch.execution.products import ACTIVATIONS, Products, _has_onednn
-from cramtorch.execution.tiles import divide_rows
+from cramtorch.execution.ranges import divide_rows
 from cramtorch.execution.tracing import Trace
 from tests.bandits import CRAM_ALONE, Predicting, numbers, record
 

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 import cramtorch
-from cramtorch.execution import executor, runner, tiles
+from cramtorch.execution import executor, runner, scan
 from cramtorch.execution.executor import BlockExecutor
 from cramtorch.execution.groups import Group
 from cramtorch.store.reader import Store
@@ -134,7 +134,7 @@ def test_a_store_gives_what_a_plain_loop_gives(tmp_path, monkeypatch, name, tiny
     arrays = record(tmp_path, Predicting(make_body()), SIZES, make_contexts)
     expected = plain_numbers(arrays)
     if tiny_tiles:
-        monkeypatch.setitem(tiles.TILE_ENTRIES, "cpu", 600)
+        monkeypatch.setitem(scan.CHUNK_ENTRIES, "cpu", 150)
         monkeypatch.setattr(runner, "CPU_CALL_BYTES", 2000)
     result = cramtorch.evaluate(tmp_path, Predicting(make_body()))
     assert {name: numbers(result)[name] for name in expected} == pytest.approx(expected, abs=1e-6)

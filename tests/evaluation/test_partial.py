@@ -1,6 +1,5 @@
 """Logs with the chosen action's propensity, and few checkpoints or none."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,8 +9,11 @@ import torch
 
 import cramtorch
 from cramtorch import CramError
-from cramtorch.estimators.log import Log
-from cramtorch.estimators.mixture_lift import mixture_lifts
+from cramtorch.evaluation.driver import measure
+from cramtorch.evaluation.settings import EvaluationSettings
+from cramtorch.logs.in_memory import log_of_tensors
+from cramtorch.logs.policies import NoPolicies
+from tests.logs import with_propensities_alone
 
 N_STEPS, BATCH_SIZE = 20, 150
 
@@ -84,10 +86,13 @@ def test_the_mixtures_lift_is_exactly_unbiased_whatever_the_reward_model():
     chances, means = torch.tensor([[0.5, 0.5], [0.9, 0.1], [0.3, 0.7]]).double(), torch.tensor([1.0, 3.0]).double()
     baseline, sizes, expected = torch.tensor([0.2, 0.8]).double().expand(3, 2), np.array([1, 2]), 0.0
     for actions in (torch.tensor([0, first, second]) for first in (0, 1) for second in (0, 1)):
-        logged = chances * torch.eye(2)[actions]
-        log = Log(actions, means[actions], logged, torch.tensor([[7.0, -2.0]] * 3).double(), None, sizes, sizes)
-        found = mixture_lifts(replace(log, chosen_only=torch.ones(3, dtype=bool)), 1, {"": baseline}, 0.95)[""]
-        expected += float(logged.sum(1)[1:].prod() * found.value)
+        log = log_of_tensors(
+            actions, means[actions], chances, sizes, predictions=torch.tensor([[7.0, -2.0]] * 3).double()
+        )
+        found = measure(
+            with_propensities_alone(log, [True, True]), NoPolicies(), EvaluationSettings(), lambda chunk: baseline
+        )
+        expected += float(log.propensities[1:].prod() * found.answers["lift_over_baseline"].value)
     assert expected == pytest.approx(float(((chances - baseline) @ means)[1:].mean()))
 
 

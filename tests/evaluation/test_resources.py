@@ -7,7 +7,7 @@ from torch import nn
 
 import cramtorch
 from cramtorch.evaluation import resources
-from cramtorch.execution import tiles
+from cramtorch.execution import scan
 from tests.bandits import CRAM_ALONE, Predicting, mlp, numbers, record
 from tests.simulated_gpu import SimulatedGpu
 
@@ -59,11 +59,11 @@ def test_running_out_of_memory_anywhere_shrinks_the_work_or_moves_it_to_the_cpu(
     assert ["ran out of memory" in notice for notice in notices(result)] == [True] * (capacity < 10_000)
 
 
-def test_every_number_is_the_cpus_and_the_host_waits_no_more_often_for_more_tiles(tmp_path, monkeypatch):
+def test_every_number_is_the_cpus_and_the_host_waits_no_more_often_for_more_chunks(tmp_path, monkeypatch):
     record(tmp_path, mlp(), [20] * 5)
     counts, expected = [], numbers(cramtorch.evaluate(tmp_path, mlp(), device="cpu"))
-    for entries in (2**20, 100):
-        monkeypatch.setitem(tiles.TILE_ENTRIES, "cuda", entries)
+    for entries in (2**20, 25):
+        monkeypatch.setitem(scan.CHUNK_ENTRIES, "cuda", entries)
         with SimulatedGpu().installed() as gpu:
             result = cramtorch.evaluate(tmp_path, mlp(), device="cuda")
         assert not notices(result) and numbers(result) == pytest.approx(expected, abs=1e-4)
@@ -112,6 +112,6 @@ def test_tables_that_cannot_fit_are_refused_with_a_size_that_then_suffices(tmp_p
 
 def test_an_allocation_that_fails_all_the_same_is_explained(tmp_path, monkeypatch):
     record(tmp_path, mlp(), SIZES)
-    monkeypatch.setattr(tiles.TileSource, "stretches", lambda *args: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(scan.Scan, "run", lambda *args: torch.empty(2**60, dtype=torch.uint8))
     with pytest.raises(cramtorch.CramError, match="the memory ran out"):
         cramtorch.evaluate(tmp_path, mlp())

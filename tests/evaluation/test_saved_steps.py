@@ -4,25 +4,14 @@ import numpy as np
 import pytest
 import torch
 
-from cramtorch.estimators.log import Log
+from cramtorch.evaluation.driver import measure
 from cramtorch.evaluation.findings import build_findings
-from cramtorch.evaluation.pipeline import check_assumptions, measure
 from cramtorch.evaluation.settings import EvaluationSettings
-from cramtorch.execution.tiles import ArraySource
-from cramtorch.results import Check
+from cramtorch.logs.in_memory import log_of_tensors
 from tests.bandits import random_log
+from tests.logs import policies_of
 
 SIZES = np.array([6, 3, 9, 2] * 5)
-
-
-class SomeSaved(ArraySource):
-    """Column t of the table is π_t."""
-
-    first_step = 0
-
-    def sweep(self, steps, wanted):
-        assert set(steps) <= set(self.saved_steps)
-        return super().sweep(steps + 1, lambda block: wanted(block - 1))
 
 
 @pytest.mark.parametrize("saved", [[0, 5, 10, 15], [0, 1, 7, 19], [0]])
@@ -31,10 +20,8 @@ def test_cram_runs_over_the_saved_policies_and_counts_the_rows_between(saved):
     table, actions, rewards = (torch.tensor(arrays[name]) for name in ("probs", "actions", "rewards"))
     rows, starts = np.arange(100), np.cumsum([0, *SIZES])
     logged = table[rows, np.repeat(np.arange(20), SIZES)]
-    source = SomeSaved(Log(actions, rewards, logged, torch.zeros_like(logged), None, SIZES, SIZES), table)
-    source.saved_steps, settings = np.array(saved), EvaluationSettings()
-    found = measure(source, settings)
-    result = build_findings(source.log, found, settings, check_assumptions(source, found, Check(None, "")))
+    log, settings = log_of_tensors(actions, rewards, logged, SIZES), EvaluationSettings()
+    result = build_findings(measure(log, policies_of(table.unbind(1), saved), settings), settings)
 
     steps = saved[1:] if 1 in saved else saved
     scores = [0, *(table[rows, step, actions] * rewards / logged[rows, actions] for step in steps)]

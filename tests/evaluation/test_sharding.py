@@ -35,6 +35,7 @@ CASES = [
     ("plain", {"max_policies": 4}),
     ("ragged", {"missing_rewards": "drop"}),
     ("ragged", {"missing_rewards": "prefix"}),
+    ("changing", {}),
     ("imported", {}),
     ("imported", {"estimators": ["mixture"]}),
 ]
@@ -68,10 +69,20 @@ def record_ragged(folder):
             policy.body.bias.data[0] += 0.1
 
 
+def record_changing(folder):
+    """An arm is added at step 4, and the rewards jump at step 8."""
+    torch.manual_seed(0)
+    with cramtorch.Recorder(folder, seed=0) as recorder:
+        for step in range(13):
+            recorder.act(mlp(), torch.randn(50, 4), torch.tensor([True, True, step >= 3]).expand(50, 3))
+            recorder.observe(torch.randn(50) + 3 * (step >= 7))
+
+
 @pytest.mark.filterwarnings("ignore:cramtorch")
 def test_two_processes_agree_with_one_and_read_only_their_own_rows(tmp_path):
     record(tmp_path / "plain", mlp(), [90, 40, 130] * 4 + [7])
     record_ragged(tmp_path / "ragged")
+    record_changing(tmp_path / "changing")
     cramtorch.import_log(test_partial.play(), FUNCTIONS, tmp_path / "imported")
     record(tmp_path / "damaged", mlp(), [9, 4000, 9])
     late_row = Store(tmp_path / "damaged").batches.contexts.plain[4000].numpy().tobytes()
@@ -100,6 +111,7 @@ def test_two_processes_agree_with_one_and_read_only_their_own_rows(tmp_path):
         assert effective_size == pytest.approx(alone[1], rel=1e-5)
         assert changes == pytest.approx(alone[2], abs=1e-6)
         assert checks == alone[3]
+    assert "from step 8 on" in outputs[0][0][5][3]["drift"]
     # The second step's rows are the second process's. The first never reads them, and still does not wait for ever.
     assert "another process met an error" in outputs[0][1] and "step 2" in outputs[1][1]
 

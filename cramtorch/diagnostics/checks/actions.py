@@ -4,18 +4,22 @@ For any h(x, a) that is known before the draw, h(x_i, a_i) − Σ_a p_i(a) h(x_i
 whatever the learner does. Each test adds that up for one h between 0 and 1.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
+import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.estimators.log import Log
+from cramtorch.estimators.inputs import EstimatorInputs
+from cramtorch.estimators.mixture import normalised_probabilities
+from cramtorch.logs.chunks import Accumulator, Chunk
+from cramtorch.logs.log import Periods
 from cramtorch.results import Check
 
 _LEVEL = 0.01
-_ENTRIES_AT_ONCE = 2**18
+# Among more arms than this, each arm is tested against the contexts only if the arms have this many rows on average.
+_MANY_ARMS, _ROWS_FOR_CONTEXTS = 64, 20
 # The stretches of the run that are tested, in tenths of its rows: a fault may set in late, or be mended.
 _STRETCHES = ((0, 10), (0, 1), (0, 5), (3, 7), (5, 10), (9, 10))
 # The surprise −log(p / largest p) is the best test of a wrong temperature. It is cut off here to keep it bounded.
@@ -29,60 +33,79 @@ _KINDS = (
 )
 
 
-def check_actions(log: Log, first_step: int) -> Check:
-    """For a single run, whose probabilities are known from `first_step` on."""
-    n_rows, n_kinds = int(log.rows_left[first_step]), len(_KINDS)
-    tenths = 10 - np.ceil(10 * log.rows_left[:-1] / n_rows).clip(1, 10)
-    edges = log.starts[np.maximum(tenths.searchsorted(np.arange(11)), first_step)].tolist()
-    n_features = 0 if log.contexts is None else log.contexts.features.shape[-1]
-    # Seen, expected and the variance, for each kind of arm and each arm.
-    counts = log.rewards.new_zeros(3, 10, n_kinds + log.n_arms)
-    leanings = log.rewards.new_zeros(2, n_features, log.n_arms)
-    stride = max(1, _ENTRIES_AT_ONCE // max(log.n_arms, n_features))
-    for tenth, (first, stop) in enumerate(pairwise(edges)):
-        for rows in (slice(start, min(start + stride, stop)) for start in range(first, stop, stride)):
-            # (arms, rows), since torch reduces over a short last dimension slowly.
-            logged = log.probabilities[rows].mT.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
-            logged, actions = logged.div_(logged.sum(0)), log.actions[None, rows]
-            for place, kind in enumerate(_kinds(logged, log.predictions[rows].mT)):
-                seen, expected = kind.gather(0, actions).sum(), (logged * kind).sum(0)
-                variance = kind.sub_(expected).square_().mul_(logged).sum()
-                counts[:, tenth, place] += torch.stack([seen, expected.sum(), variance])
-            taken, variances = torch.zeros_like(logged).scatter_(0, actions, 1), logged * (1 - logged)
-            counts[:, tenth, n_kinds:] += torch.stack([taken.sum(1), logged.sum(1), variances.sum(1)])
-            if log.contexts is not None:
-                features = log.contexts.features[rows].clamp(-1, 1).double()
-                leanings[0] += (taken.sub_(logged) @ features).mT
-                leanings[1] += (variances @ features.square_()).mT
+class ActionsCheck(Accumulator):
+    """For a single run."""
 
-    counts, leanings = log.total(counts).cpu(), log.total(leanings).cpu()
-    seen, expected, variances = torch.stack([counts[:, start:stop].sum(1) for start, stop in _STRETCHES], 1)
-    chances = _chance(seen - expected, variances)
-    # Half of the level goes to the kinds, and a quarter each to the arms and the features. Whole runs count most.
-    shares = torch.tensor([0.5 / n_kinds] * n_kinds + [0.25 / log.n_arms] * log.n_arms)
-    chances /= shares * torch.tensor([0.5] + [0.5 / (len(_STRETCHES) - 1)] * (len(_STRETCHES) - 1))[:, None]
-    if chances.min() < _LEVEL:
-        stretch, test = _easiest_to_tell(chances)
-        where = "" if stretch == 0 else "from {}% to {}% of the run, ".format(*(10 * k for k in _STRETCHES[stretch]))
-        what = _KINDS[test] if test < n_kinds else f"arm {test - n_kinds} was"
-        count, due = float(seen[stretch, test]), float(expected[stretch, test])
-        how = f"{count:,.0f} times, where the probabilities give about {due:,.0f}"
-        if test == 1:
-            how = "too often" if count > due else "too seldom"
-        return _failure(f"{where}{what} taken {how}")
-    if n_features and _chance(*leanings).min() * leanings[0].numel() < _LEVEL / 4:
-        return _failure("they follow the contexts in a way that the probabilities do not")
-    return Check(True, "The actions agree with the logged probabilities.")
+    def __init__(self, inputs: EstimatorInputs) -> None:
+        log = self._log = inputs.log
+        self._predictions, self._encoder, first_step = inputs.predictions, inputs.encoder, log.first_logged_step
+        tenths = 10 - np.ceil(10 * log.rows_left[:-1] / log.rows_left[first_step]).clip(1, 10)
+        self._tenths = Periods(log, np.maximum(tenths.searchsorted(np.arange(10)), first_step))
+        # The sums of h that were seen and that were expected, and their variances: for each kind of arm, and each arm.
+        self._of_kinds, self._of_arms = log.zeros(3, len(_KINDS), 10), log.zeros(3, log.n_arms, 10)
+        # The same excess and variance for h = an arm's indicator times a feature.
+        has_rows = log.n_arms <= _MANY_ARMS or log.n_rows >= _ROWS_FOR_CONTEXTS * log.n_arms
+        self._of_features = log.zeros(2, log.n_arms, self._encoder.n_features if self._encoder and has_rows else 0)
+
+    def add_chunk(self, chunk: Chunk) -> None:
+        if not (chunk := chunk.within(self._tenths.rows)):
+            return
+        logged = chunk.shared(normalised_probabilities)
+        self._tenths.add(self._of_kinds, _kinds_of_arms(chunk, logged, chunk.shared(self._predictions)), chunk.rows)
+
+        arm_variances = torch.addcmul(logged, logged, logged, value=-1)
+        cells = chunk.actions * len(self._tenths) + self._tenths.of_rows(chunk.rows)
+        self._of_arms[0].view(-1).index_add_(0, cells, torch.ones_like(chunk.rewards))
+        self._tenths.add(self._of_arms[1], logged.mT, chunk.rows)
+        self._tenths.add(self._of_arms[2], arm_variances.mT, chunk.rows)
+        if self._encoder and self._of_features.numel():
+            features = chunk.shared(self._encoder.of_chunk).clamp(-1, 1).to(logged.dtype)
+            excess = logged.neg().scatter_add_(-1, chunk.actions[:, None], logged.new_ones(len(chunk), 1))
+            self._of_features[0] += excess.mT @ features
+            self._of_features[1] += arm_variances.mT @ features.square_()
+
+    def finish(self) -> Check:
+        log, n_kinds = self._log, len(_KINDS)
+        sums = log.total(torch.cat([self._of_kinds, self._of_arms], 1)).cpu()
+        seen, expected, variances = torch.stack([sums[..., start:stop].sum(-1) for start, stop in _STRETCHES], 1)
+        chances = _chance(seen - expected, variances)  # (stretches, tests)
+        # Half of the level goes to the kinds, and a quarter each to the arms and the features. Whole runs count most.
+        test_shares = torch.tensor([0.5 / n_kinds] * n_kinds + [0.25 / log.n_arms] * log.n_arms)
+        stretch_shares = torch.tensor([0.5] + [0.5 / (len(_STRETCHES) - 1)] * (len(_STRETCHES) - 1))
+        chances /= test_shares * stretch_shares[:, None]
+        if chances.min() < _LEVEL:
+            # The first test that failed is the easiest to tell: the whole run comes before its parts.
+            stretch, test = (chances < _LEVEL).nonzero()[0].tolist()
+            return _failure(_describe(stretch, test, float(seen[stretch, test]), float(expected[stretch, test])))
+        excess, variances = log.total(self._of_features).cpu()
+        if excess.numel() and _chance(excess, variances).min() * excess.numel() < _LEVEL / 4:
+            return _failure("they follow the contexts in a way that the probabilities do not")
+        return Check(True, "The actions agree with the logged probabilities.")
 
 
-def _kinds(logged: Tensor, predictions: Tensor) -> Iterator[Tensor]:
-    """(arms, rows) h for each of `_KINDS`."""
-    relative = logged / logged.amax(0)
-    yield (relative == 1).double()
-    yield relative.log_().div_(-_MOST_SURPRISE).clamp_max_(1)
-    yield (logged * len(logged) < _RARE).double()
-    predictions = predictions.masked_fill(logged == 0, -torch.inf)
-    yield (predictions == predictions.amax(0)).double()
+def _kinds_of_arms(chunk: Chunk, logged: Tensor, predictions: Tensor) -> Tensor:
+    """(3, kinds, rows) float64: h at the action taken, its mean and its variance, for each of `_KINDS`."""
+    # Dividing by this sum once more gives an h that is 1 on all arms a mean of exactly 1, and so no excess by rounding.
+    total = logged.sum(-1).double()
+
+    def of_indicator(table: Tensor, compare: Callable[..., Tensor], bound: Tensor | float) -> Tensor:
+        indicator = compare(table, bound, out=torch.empty_like(logged))
+        seen, mean = chunk.chosen(indicator), indicator.mul_(logged).sum(-1) / total
+        return torch.stack([seen, mean, mean * (1 - mean)])
+
+    largest = logged.amax(-1, keepdim=True)
+    surprise = (logged / largest).clamp_min_(math.exp(-_MOST_SURPRISE)).log_().div_(-_MOST_SURPRISE)
+    seen_surprise, mean_surprise = chunk.chosen(surprise), (surprise * logged).sum(-1, keepdim=True)
+    surprise_variance = surprise.sub_(mean_surprise).square_().mul_(logged).sum(-1)
+    # An arm that cannot be drawn is predicted −inf.
+    predictions = predictions + logged.sign().log_()
+    kinds = (
+        of_indicator(logged, torch.ge, largest),
+        torch.stack([seen_surprise, mean_surprise[..., 0], surprise_variance]),
+        of_indicator(logged, torch.lt, _RARE / logged.shape[-1]),
+        of_indicator(predictions, torch.ge, predictions.amax(-1, keepdim=True)),
+    )
+    return torch.stack(kinds, 1)
 
 
 def _chance(excess: Tensor, variance: Tensor) -> Tensor:
@@ -91,10 +114,13 @@ def _chance(excess: Tensor, variance: Tensor) -> Tensor:
     return 2 * torch.special.gammainc(variance + excess.abs(), variance).masked_fill(excess.abs() < 0.5, 1)
 
 
-def _easiest_to_tell(chances: Tensor) -> tuple[int, int]:
-    """Of the tests that failed, the first: the whole run comes before its parts, and the likeliest arm first."""
-    stretch, test = (chances < _LEVEL).nonzero()[0].tolist()
-    return stretch, test
+def _describe(stretch: int, test: int, seen: float, expected: float) -> str:
+    where = "" if stretch == 0 else "from {}% to {}% of the run, ".format(*(10 * k for k in _STRETCHES[stretch]))
+    what = _KINDS[test] if test < len(_KINDS) else f"arm {test - len(_KINDS)} was"
+    how_often = f"{seen:,.0f} times, where the probabilities give about {expected:,.0f}"
+    if test == 1:
+        how_often = "too often" if seen > expected else "too seldom"
+    return f"{where}{what} taken {how_often}"
 
 
 def _failure(evidence: str) -> Check:

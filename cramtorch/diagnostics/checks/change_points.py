@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.estimators.log import Log
+from cramtorch.logs.log import Log, Periods
 
 _MOST_PERIODS = 200
 _FEWEST_ROWS = 100
@@ -23,33 +23,22 @@ _FURTHER_LEVEL = 0.05
 _MOST_CHANGES = 16
 
 
-class Timeline:
+class Timeline(Periods):
     """A log's steps, joined into periods where there are very many. Each period has rows.
 
     Attributes:
-        steps: (periods,) the first step of each period.
-        sizes, rows_left: (periods,) the rows of each period; and those of it and all later ones, in all shards.
+        rows_left: (periods,) the rows of each period and all later ones, in all shards.
         last_start: the last period from which on there are enough rows for an estimate.
     """
 
     def __init__(self, log: Log) -> None:
-        self.log, steps, n_rows = log, np.flatnonzero(log.batch_sizes), int(log.rows_left[0])
+        self.log, steps = log, np.flatnonzero(log.batch_sizes)
         if len(steps) > _MOST_PERIODS:
-            wanted = np.linspace(n_rows, 0, _MOST_PERIODS, endpoint=False)
+            wanted = np.linspace(log.n_rows, 0, _MOST_PERIODS, endpoint=False)
             steps = steps[np.unique(np.searchsorted(-log.rows_left[steps], -wanted, "right") - 1)]
-        self.steps = steps
+        super().__init__(log, steps)
         self.rows_left = log.tensor(log.rows_left[steps])
-        self.sizes = log.tensor(-np.diff(log.rows_left[steps], append=0))
-        self.last_start = int((log.rows_left[steps] >= min(_FEWEST_ROWS, n_rows / 2)).sum()) - 1
-        self._row_periods = torch.searchsorted(log.tensor(steps).long(), log.row_steps, right=True) - 1
-
-    def means(self, per_row: Tensor, first_row: int = 0) -> Tensor:
-        """(..., rows from `first_row` on, columns) to (..., columns, periods), in float64."""
-        sums = per_row.new_zeros(*per_row.shape[:-2], len(self.steps), per_row.shape[-1], dtype=torch.float64)
-        stride = max(1, 2**20 // max(1, per_row[..., :1, :].numel()))
-        for part, periods in zip(per_row.split(stride, -2), self._row_periods[first_row:].split(stride), strict=True):
-            sums.index_add_(-2, periods, part.double())
-        return self.log.total(sums).mT / self.sizes
+        self.last_start = int((log.rows_left[steps] >= min(_FEWEST_ROWS, log.n_rows / 2)).sum()) - 1
 
 
 @dataclass(frozen=True)
@@ -58,7 +47,7 @@ class Series:
 
     Attributes:
         means, squares: the mean over a period's rows of the quantity, and of its square.
-        variances: of `means` if nothing changes, without the luck of the draw; infinite where it was not measured.
+        variances: of `means` if nothing changes, without sampling noise; infinite where it was not measured.
         dispersion: how many times more than independent rows the periods vary; broadcasts.
         is_share: whether each row holds 0 or 1.
         level_shares: how the chance of a false alarm is divided among the quantities; evenly if None.
@@ -112,14 +101,12 @@ def latest_change(timeline: Timeline, series: Series, level: float, start: Tenso
     latest = _clearest_change(timeline, series, level, start)
     going_on = latest.found
     for _ in range(_MOST_CHANGES):
-        if not going_on.is_meta and not going_on.any():
+        if not going_on.any():
             break
         further = _clearest_change(timeline, series, _FURTHER_LEVEL, latest.period)
         going_on = going_on & further.found
         pairs = zip(vars(further).values(), vars(latest).values(), strict=True)
         latest = Change(*(torch.where(going_on, new, old) for new, old in pairs))
-        if going_on.is_meta:
-            break
     return latest
 
 
@@ -193,12 +180,12 @@ def _divergence(share: Tensor, expected: Tensor) -> Tensor:
 
 def describe_moment(timeline: Timeline, change: Change) -> str:
     """For a single run, with steps counted from 1 as in every message."""
-    return "gradually" if change.is_gradual else f"by step {timeline.steps[int(change.period)] + 1}"
+    return "gradually" if change.is_gradual else f"by step {timeline.first_steps[int(change.period)] + 1}"
 
 
 def describe_window(timeline: Timeline, start: int, what: str) -> str:
     """What a change means for the numbers of a single run, whose latest conditions hold from period `start` on."""
-    step = int(timeline.steps[min(start, timeline.last_start)])
+    step = int(timeline.first_steps[min(start, timeline.last_start)])
     rows = f"the {int(timeline.log.rows_left[step]):,} rows from step {step + 1} on"
     if start > timeline.last_start:
         return (

@@ -10,24 +10,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.estimators.contexts import ContextSummary
+from cramtorch.logs.log import Log
 from cramtorch.results import Check
+from cramtorch.reward_models.encoder import ContextEncoder, read_rows
 
 _LEVEL = 0.005
 _FEW_CONTEXTS = 32
 # Fewer repeats than this share of the rows cannot move an estimate by more than that share of the rewards' range.
 _HARMLESS_SHARE = 0.01
 _ENOUGH_REPEATS = 20
-SAMPLE_ROWS = 2000
+_SAMPLE_ROWS = 2000
 _NEIGHBOURS = 5
 _LEAST_CARRIED_OVER = 0.25
 
 
-def check_fresh_rows(contexts: Tensor, summary: ContextSummary, actions: Tensor, rewards: Tensor) -> Check:
-    """For a single run, with the rows of all shards on the CPU."""
-    if summary.n_identities == 1:
+def check_fresh_rows(log: Log, encoder: ContextEncoder) -> Check:
+    """For a single run. Only where some context repeats do the shards need each other's rows, and then in brief."""
+    if encoder.identities is None:
         return Check(True, "No context occurs twice.")
-    identities, n_rows = summary.identities.numpy(), len(rewards)
+    n_rows, numbers = log.n_rows, log.row_numbers(log.rows_of(0))
+    identities, actions, rewards = (
+        log.gather(column, numbers, n_rows).cpu().numpy() for column in (encoder.identities, log.actions, log.rewards)
+    )
     labels = np.unique(np.where(identities > 0, identities, -1 - np.arange(n_rows)), return_inverse=True)[1]
     n_contexts = int(labels.max()) + 1
     if (n_repeats := n_rows - n_contexts) < _HARMLESS_SHARE * n_rows:
@@ -35,8 +39,8 @@ def check_fresh_rows(contexts: Tensor, summary: ContextSummary, actions: Tensor,
     if n_contexts <= _FEW_CONTEXTS:
         return Check(True, f"There are only {n_contexts} contexts, which repeat by nature. The value is for those.")
 
-    cells = _Cells.of(labels, actions.numpy(), rewards.numpy())
-    is_continuous = _is_continuous(contexts)
+    cells = _Cells.of(labels, actions, rewards)
+    is_continuous = _is_continuous(log)
     cause, spacing = None, _uneven_spacing(labels)
     if spacing < 0:
         cause = "at regular distances, as in epochs over one table"
@@ -45,7 +49,7 @@ def check_fresh_rows(contexts: Tensor, summary: ContextSummary, actions: Tensor,
         cause = "close together, as from a replay buffer or overlapping batches"
     elif is_continuous and cells.are_fixed and cells.are_measurements:
         cause = "with the very same rewards, as when a fixed table is resampled"
-    elif is_continuous and cells.are_fixed and _is_learned_by_heart(cells, summary.features):
+    elif is_continuous and cells.are_fixed and _is_learned_by_heart(cells, log, encoder):
         cause = "with the very same rewards, and what the policy gains on them does not carry over to similar contexts"
     if cause is None:
         return Check(
@@ -61,12 +65,16 @@ def check_fresh_rows(contexts: Tensor, summary: ContextSummary, actions: Tensor,
     )
 
 
-def _is_continuous(contexts: Tensor) -> bool:
+def _is_continuous(log: Log) -> bool:
     """Whether some feature is a measurement: it takes many values, and not only whole ones."""
-    if not contexts.is_floating_point():
+    if not log.source.context_table(slice(0, 0)).is_floating_point():
         return False
-    sample = contexts[:: max(1, len(contexts) // SAMPLE_ROWS)].reshape(-1, contexts[0].numel())
-    sample = sample[:, :: max(1, sample.shape[1] // 256)].double()
+
+    def some_columns(rows: slice) -> Tensor:
+        table = log.source.context_table(rows)
+        return table[:, :: max(1, table.shape[1] // 256)]
+
+    sample = read_rows(log, some_columns, np.arange(0, log.n_rows, max(1, log.n_rows // _SAMPLE_ROWS))).double()
     n_values = (sample.sort(0).values.diff(dim=0) != 0).sum(0) + 1
     return bool(((n_values > _FEW_CONTEXTS) & (sample != sample.round()).any(0)).any())
 
@@ -140,25 +148,31 @@ class _Cells:
         return cls(rows, actions[rows], rewards[rows], places, bool(are_fixed), len(values) > _FEW_CONTEXTS)
 
 
-def _is_learned_by_heart(cells: _Cells, features: Tensor) -> bool:
+def _is_learned_by_heart(cells: _Cells, log: Log, encoder: ContextEncoder) -> bool:
     """Whether the last actions pay well above their arms' means, though not on the nearest other contexts."""
-    late = cells.places[-min(SAMPLE_ROWS, len(cells.places) // 4) :]
+    late = cells.places[-min(_SAMPLE_ROWS, len(cells.places) // 4) :]
     chosen = np.unique(late, return_counts=True)
-    own, nearby, weights = [], [], []
+    # For each arm: its late cells, their rows' counts, and the cells among which their neighbours are looked for.
+    searches = []
     for arm in np.unique(cells.actions[late]):
         tried = np.flatnonzero(cells.actions == arm)
-        if len(tried) <= 4 * _NEIGHBOURS:
-            continue
-        mine, counts = (part[cells.actions[chosen[0]] == arm] for part in chosen)
-        tried = tried[:: max(1, len(tried) // (5 * SAMPLE_ROWS))]
-        distances = torch.cdist(features[cells.rows[mine]], features[cells.rows[tried]])
+        if len(tried) > 4 * _NEIGHBOURS:
+            mine, counts = (part[cells.actions[chosen[0]] == arm] for part in chosen)
+            searches.append((mine, counts, tried[:: max(1, len(tried) // (5 * _SAMPLE_ROWS))]))
+    if not searches:
+        return False
+    rows = np.unique(np.concatenate([cells.rows[each] for mine, _, tried in searches for each in (mine, tried)]))
+    features = read_rows(log, encoder.features, rows).cpu()
+
+    own, nearby, weights = [], [], []
+    for mine, counts, tried in searches:
+        late_features, tried_features = (features[rows.searchsorted(cells.rows[each])] for each in (mine, tried))
+        distances = torch.cdist(late_features, tried_features)
         distances[torch.from_numpy(mine[:, None] == tried)] = torch.inf
         nearest = tried[distances.topk(_NEIGHBOURS, largest=False).indices.numpy()]
         own.append(cells.rewards[mine] - cells.rewards[tried].mean())
         nearby.append(cells.rewards[nearest].mean(1) - cells.rewards[tried].mean())
         weights.append(counts)
-    if not own:
-        return False
     shares = np.concatenate(weights) / np.concatenate(weights).sum()
     lost = _LEAST_CARRIED_OVER * np.concatenate(own) - np.concatenate(nearby)
     gain, error = shares @ np.concatenate(own), np.linalg.norm(shares * (np.concatenate(own)))

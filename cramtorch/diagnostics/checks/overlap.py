@@ -1,109 +1,121 @@
 """Whether the policies that are valued lean on arms which the log could not show."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from cramtorch.calling.policy_calls import uniform_like
-from cramtorch.diagnostics.stability import CramWeights
-from cramtorch.estimators.cram import without_exploration
-from cramtorch.estimators.log import Log
-from cramtorch.estimators.protocol import PolicySource, latest_saved
-from cramtorch.estimators.recurrence import Recurrence
+from cramtorch.estimators.inputs import EstimatorInputs
+from cramtorch.logs.arm_tables import without_exploration
+from cramtorch.logs.chunks import Accumulator, Chunk
+from cramtorch.logs.log import Log
+from cramtorch.logs.policies import latest_saved
 from cramtorch.results import Check
 
 # The final policy is judged mostly on the last rows: this share of them.
 _RECENT = 0.25
 _DOUBLINGS = 48
-_ENTRIES_AT_ONCE = 2**20
+BASELINE_NAMES = {
+    "lift_over_uniform": "the uniform policy (lift_over_uniform)",
+    "lift_over_first": "the first policy (lift_over_first)",
+    "lift_over_baseline": "the baseline (lift_over_baseline)",
+}
 
 
-def track_abandoned_arms(recurrence: Recurrence) -> CramWeights | None:
-    """For a single run: cram's weights, with the probabilities of undrawable arms read as 0.
-
-    Its `unsupported` is the share of earlier policies that cram cannot subtract again. None if there is no such arm.
-    """
-    log = recurrence.log
-    if log.rewards.is_meta or log.rewards.ndim > 1:
-        return None
-    too_small = _undrawable(log)
-    if not log.total((too_small if log.available is None else too_small & log.available).any().double()):
-        return None
-    blunted = replace(log, probabilities=log.probabilities.masked_fill(too_small, 0))
-    return CramWeights(Recurrence(blunted, recurrence.steps))
+def undrawable_below(log: Log) -> float:
+    """Probabilities below this are so small that all of them together would not be drawn once."""
+    return 1 / (log.n_rows * log.n_arms)
 
 
-def check_overlap(
-    log: Log, policies: PolicySource, since: int, abandoned: float, questions: bool, baseline: Tensor | None
-) -> Check:
-    """For a single run.
+class OverlapCheck(Accumulator):
+    """For a single run. It reads a sample of the rows."""
+
+    def __init__(self, inputs: EstimatorInputs) -> None:
+        log = self._log = inputs.log
+        self._baselines, self._asks_questions = inputs.baselines or {}, inputs.baselines is not None
+        self._final_step = latest_saved(inputs.policies.saved_steps, log.n_steps - 1)
+        self._recent_step = max(1, log.step_before_last(_RECENT * log.n_rows))
+        # Each step's sampled rows, and the mass on undrawable arms of the final policy and of its likeliest arm.
+        self._n_sampled, self._final_masses = log.zeros(log.n_steps), log.zeros(2, log.n_steps)
+        self._baseline_masses = log.zeros(len(self._baselines))
+        # For each baseline, by the power of two of its weight: its mass, the expected draws and squared weights.
+        self._by_weight = log.zeros(len(self._baselines), 3, _DOUBLINGS)
+
+    def add_chunk(self, chunk: Chunk) -> None:
+        log, chunk = self._log, chunk.from_step(1)
+        if not len((sample := chunk.sample()).rows):
+            return
+        logged = sample.of(chunk.probabilities)
+        is_undrawable = torch.lt(logged, undrawable_below(log), out=torch.empty_like(logged))
+        log.steps.add(self._n_sampled, self._n_sampled.new_ones(len(sample.rows)), sample.rows)
+        for place, make_baseline in enumerate(self._baselines.values()):
+            baseline = sample.of(chunk.shared(make_baseline))
+            self._baseline_masses[place] += (baseline * is_undrawable).sum()
+            self._by_weight[place] += _sums_by_weight(baseline, logged)
+
+        recent = chunk.from_step(self._recent_step)
+        if n_recent := len((sample := recent.sample()).rows):
+            final = sample.of(recent.policy(self._final_step))
+            masses = [(policy * is_undrawable[-n_recent:]).sum(-1) for policy in (final, without_exploration(final))]
+            log.steps.add(self._final_masses, torch.stack(masses), sample.rows)
+
+    def finish(self, since: int, abandoned: float) -> Check:
+        """Args:
+        since: the first step of the latest conditions.
+        abandoned: as in `WeightSummary`; 0 if cram was not computed.
+        """
+        log, recent_step = self._log, max(self._recent_step, since)
+        n_sampled = log.total(self._n_sampled)
+        # A greedy learner's last changes are too fresh to have been drawn, which the intervals allow for. So of the
+        # final policy only that counts which could not be drawn in a run of this length.
+        final_masses = log.total(self._final_masses[:, recent_step:].sum(1)) / n_sampled[recent_step:].sum().clamp_min(
+            1
+        )
+        final, likeliest = map(self._unless_negligible, final_masses.tolist())
+        shares = {"the final policy (every estimate)": final}
+        if self._asks_questions:
+            shares["the likeliest arm (without_exploration)"] = likeliest
+        per_row = 1 / n_sampled.sum().clamp_min(1)
+        masses, by_weight = (
+            (log.total(self._baseline_masses) * per_row).tolist(),
+            (log.total(self._by_weight) * per_row).cpu(),
+        )
+        for name, mass, means in zip(self._baselines, masses, by_weight, strict=True):
+            shares[BASELINE_NAMES[name]] = max(self._unless_negligible(mass), _rare_share(means, int(log.rows_left[1])))
+        shares["the earlier policies (cram and its lifts)"] = self._unless_negligible(abandoned)
+
+        if not (faults := [f"{share:.{int(share < 0.1)}%} of {name}" for name, share in shares.items() if share]):
+            return Check(True, "The arms that each valued policy takes could be drawn often enough.")
+        return Check(
+            False,
+            f"Too little overlap: arms that could not be drawn, or far too rarely for {log.n_rows:,} rows, "
+            f"hold {'; '.join(faults)}. Their rewards are guessed, so the numbers in brackets may be biased by more "
+            "than their intervals show. Keep every arm's probability above a floor, or compare with a policy that "
+            "stays on the arms that were tried.",
+        )
+
+    def _unless_negligible(self, share: float) -> float:
+        """0 for a share of a policy that, even if its rewards are two deviations off, costs under a standard error."""
+        return share if share > 0.5 / self._log.n_rows**0.5 else 0.0
+
+
+def _sums_by_weight(policy: Tensor, logged: Tensor) -> Tensor:
+    """(3, doublings) the sums of π, p and π² / p over the rows and arms whose weight π / p has each power of two."""
+    weights = (policy / logged).nan_to_num_(0).clamp_max_(2.0 ** (_DOUBLINGS - 1))
+    doublings = weights.clamp_min(1).log2_().long()
+    sums = logged.new_zeros(3, _DOUBLINGS, dtype=torch.float64)
+    for total, entries in zip(sums, (policy, logged, policy * weights), strict=True):
+        total.index_add_(0, doublings.mT.flatten(), entries.double().mT.flatten())
+    return sums
+
+
+def _rare_share(means: Tensor, n_rows: int) -> float:
+    """The share of a policy with the largest weights that is not expected to be drawn once in all the rows.
+
+    It counts only if it is well above the noise of the rest.
 
     Args:
-        since: the first step of the latest conditions.
-        abandoned: see `track_abandoned_arms`.
-        questions: whether the lifts and the value without exploration are given.
+        means: `_sums_by_weight`, for one row.
     """
-    first = max(policies.first_step, 1)
-    recent = max(first, since, int((log.rows_left >= _RECENT * log.rows_left[0]).sum()) - 1)
-    final = policies.probabilities(latest_saved(policies.saved_steps, log.n_steps - 1), int(log.starts[recent]))
-    # A greedy learner's last changes are too fresh to have been drawn, which the intervals allow for. So of the
-    # final policy only that counts which could not be drawn in a run of this length.
-    shares = {"the final policy (every estimate)": _out_of_reach(log, final, recent)}
-    if questions:
-        shares["the likeliest arm (without_exploration)"] = _out_of_reach(log, without_exploration(final), recent)
-        first_row = int(log.starts[first])
-        uniform = uniform_like(log.probabilities, log.available)[first_row:]
-        shares["the uniform policy (lift_over_uniform)"] = _unmeasured(log, uniform, first)
-        if policies.first_step == 0:
-            initial = policies.probabilities(0, first_row)
-            shares["the first policy (lift_over_first)"] = _unmeasured(log, initial, first)
-        if baseline is not None:
-            shares["the baseline (lift_over_baseline)"] = _unmeasured(log, baseline[first_row:], first)
-    if abandoned > _negligible(log):
-        shares["the earlier policies (cram and its lifts)"] = abandoned
-
-    if not (faults := [f"{share:.{int(share < 0.1)}%} of {name}" for name, share in shares.items() if share]):
-        return Check(True, "The arms that each valued policy takes could be drawn often enough.")
-    return Check(
-        False,
-        f"Too little overlap: arms that could not be drawn, or far too rarely for {int(log.rows_left[0]):,} rows, "
-        f"hold {'; '.join(faults)}. Their rewards are guessed, so the numbers in brackets may be biased by more "
-        "than their intervals show. Keep every arm's probability above a floor, or compare with a policy that "
-        "stays on the arms that were tried.",
-    )
-
-
-def _undrawable(log: Log) -> Tensor:
-    """(rows, arms) the probabilities so small that all of them together would not be drawn once."""
-    return log.probabilities < 1 / (int(log.rows_left[0]) * log.n_arms)
-
-
-def _negligible(log: Log) -> float:
-    """The share of a policy that, even if its rewards are two deviations off, costs under one standard error."""
-    return 0.5 / int(log.rows_left[0]) ** 0.5
-
-
-def _out_of_reach(log: Log, policy: Tensor, step: int) -> float:
-    """The share of `policy` (rows from `step` on, arms) on undrawable arms; 0 if it is too small to matter."""
-    on_undrawable = (policy * _undrawable(log)[int(log.starts[step]) :]).sum(-1).double()
-    share = float(log.total(on_undrawable.sum())) / int(log.rows_left[step])
-    return share * (share > _negligible(log))
-
-
-def _unmeasured(log: Log, policy: Tensor, step: int) -> float:
-    """The same, or else the share with the largest importance weights that is not expected to be drawn once in all.
-
-    That one counts if it is well above the noise of the rest.
-    """
-    logged, n_rows = log.probabilities[int(log.starts[step]) :], int(log.rows_left[step])
-    # By the weight's power of two: the policy's probability, the expected draws, and the expected squared weights.
-    sums, stride = log.rewards.new_zeros(3, _DOUBLINGS), max(1, _ENTRIES_AT_ONCE // log.n_arms)
-    for wanted, drawn in zip(policy.split(stride), logged.split(stride), strict=True):
-        wanted, drawn = wanted.double().flatten(), drawn.double().flatten()
-        weights = (wanted / drawn).nan_to_num_(0).clamp_max_(2.0 ** (_DOUBLINGS - 1))
-        sums.index_add_(1, weights.clamp_min(1).log2().long(), torch.stack([wanted, drawn, wanted * weights]))
-    sums = log.total(sums).cpu().flip(1)
-    is_rare = sums[1].cumsum(0) < 1
-    rare, noise = float(sums[0, is_rare].sum()) / n_rows, float(sums[2, ~is_rare].sum().sqrt()) / n_rows
-    return max(_out_of_reach(log, policy, step), rare * (rare > 2 * noise))
+    masses, draws, squared_weights = means.flip(1)
+    is_rare = n_rows * draws.cumsum(0) < 1
+    rare, noise = float(masses[is_rare].sum()), float(squared_weights[~is_rare].sum() / n_rows) ** 0.5
+    return rare if rare > 2 * noise else 0.0

@@ -4,10 +4,12 @@ For any fixed policy π, the weight π / p of the drawn arm has a mean of π's s
 mean above 1 proves the propensities wrong, and one below 1 shows arms that were not drawn.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.estimators.log import Log
+from cramtorch.logs.chunks import Accumulator, Chunk, TableMaker
+from cramtorch.logs.log import Log
 from cramtorch.results import Check
 
 _LEVEL = 0.005
@@ -17,19 +19,34 @@ _DEVIATIONS = 4.5
 _FEWEST_EFFECTIVE_ROWS = 10
 
 
-def check_propensities(log: Log, uniform: Tensor, arm_names: list[str] | None) -> Check:
+class PropensitiesCheck(Accumulator):
     """For a single run. A bet on each arm's weight, and on the uniform policy's, is fair or worse whatever the learner
     does, so the chance that it multiplies its stake by x is at most 1 / x."""
-    n_rows, stakes = int(log.rows_left[0]), log.rewards.new_tensor(_STAKES)[:, None]
-    # An arm's weight is 1 / p where it was drawn and else 0.
-    offered = log.total(log.rewards.new_zeros(log.n_arms) + (uniform > 0).sum(0))
-    gains = (stakes / (1 - stakes) / log.propensities).log1p()
-    of_arms = log.total(gains.new_zeros(len(stakes), log.n_arms).index_add_(1, log.actions, gains))
-    of_arms += offered * (-stakes).log1p()
-    weights = log.chosen(uniform) / log.propensities
-    of_all = log.total((stakes * (weights - 1)).log1p().sum(1, keepdim=True))
-    shares = log.rewards.new_tensor([0.5 / log.n_arms] * log.n_arms + [0.5])
-    wealth = torch.cat([of_arms, of_all], 1).exp().mean(0) * shares
+
+    def __init__(self, log: Log) -> None:
+        self._log, self._stakes = log, log.tensor(np.array(_STAKES))[:, None]
+        # The logarithm of each stake's wealth: for each arm, and then for the uniform policy.
+        self._log_wealth = log.zeros(len(_STAKES), log.n_arms + 1)
+        self._weight_sums = log.zeros(2)
+
+    def add_chunk(self, chunk: Chunk) -> None:
+        stakes, of_arms = self._stakes, self._log_wealth[:, :-1]
+        # An arm's weight is 1 / p where it was drawn, and 0 wherever else it was offered.
+        of_arms += (len(chunk) if chunk.available is None else chunk.available.sum(0)) * (-stakes).log1p()
+        gains = (stakes / (1 - stakes) / chunk.propensities).log1p()
+        of_arms.scatter_add_(1, chunk.actions.expand_as(gains), gains)
+        weights = chunk.chosen(chunk.uniform_policy()) / chunk.propensities
+        self._log_wealth[:, -1] += (stakes * (weights - 1)).log1p().sum(1)
+        self._weight_sums += torch.stack([weights.sum(), weights.square().sum()])
+
+    def finish(self, arm_names: list[str] | None) -> Check:
+        log = self._log
+        shares = log.tensor(np.append(np.full(log.n_arms, 0.5 / log.n_arms), 0.5))
+        wealth = log.total(self._log_wealth).exp().mean(0) * shares
+        return _judge_propensities(log, wealth, _shortfall(log.total(self._weight_sums), log.n_rows), arm_names)
+
+
+def _judge_propensities(log: Log, wealth: Tensor, shortfall: float, arm_names: list[str] | None) -> Check:
     if wealth.max() * _LEVEL > 1:
         arm = int(wealth.argmax())
         name = f"arm {arm_names[arm] if arm_names else arm} was" if arm < log.n_arms else "unlikely arms were"
@@ -39,26 +56,35 @@ def check_propensities(log: Log, uniform: Tensor, arm_names: list[str] | None) -
             "The lifts and the headline rely on them, and may be biased. Log the probability with which each action "
             "was really drawn, after every rule that changes it, and give the whole log, not a selection of its rows.",
         )
-    if _shortfall(log, weights, n_rows):
+    if shortfall:
         return Check(None, "Some arms were drawn too rarely to tell whether the propensities are right.")
     return Check(True, "The actions agree with their propensities, as far as the chosen ones can show.")
 
 
-def check_weights(log: Log, valued: dict[str, tuple[int, Tensor]]) -> Check:
-    """For a single run.
+class DrawnWeights(Accumulator):
+    """The sums of one policy's importance weights and of their squares, step by step from `first_step` on."""
 
-    Args:
-        valued: by name, the step from which each policy is scored, and its probabilities on the rows from there on.
-    """
-    faults = []
-    for name, (step, policy) in valued.items():
-        rows, n_rows = slice(int(log.starts[step]), None), int(log.rows_left[step])
-        weights = log.chosen(policy, rows) / log.propensities[rows]
-        effective = float(log.total(weights.sum()).square() / log.total(weights.square().sum()))
-        if share := _shortfall(log, weights, n_rows):
-            faults.append(f"about {share:.0%} of {name} lies on arms that were not drawn")
-        elif effective < min(_FEWEST_EFFECTIVE_ROWS, n_rows / 10):
-            faults.append(f"{name} rests on the equivalent of {effective:.0f} of {n_rows:,} rows")
+    def __init__(self, log: Log, policy: TableMaker, first_step: int) -> None:
+        self._log, self._policy, self._first_step, self._sums = log, policy, first_step, log.zeros(2, log.n_steps)
+
+    def add_chunk(self, chunk: Chunk) -> None:
+        if chunk := chunk.from_step(self._first_step):
+            weights = chunk.chosen(self._policy(chunk)) / chunk.propensities
+            self._log.steps.add(self._sums, torch.stack([weights, weights.square()]), chunk.rows)
+
+    def fault(self, name: str, since: int) -> str | None:
+        """What is wrong with the overlap on the rows from step `since` on, if anything."""
+        since = max(since, self._first_step)
+        sums, n_rows = self._log.total(self._sums[:, since:].sum(1)), int(self._log.rows_left[since])
+        if share := _shortfall(sums, n_rows):
+            return f"about {share:.0%} of {name} lies on arms that were not drawn"
+        effective = float(sums[0].square() / sums[1])
+        if effective < min(_FEWEST_EFFECTIVE_ROWS, n_rows / 10):
+            return f"{name} rests on the equivalent of {effective:.0f} of {n_rows:,} rows"
+        return None
+
+
+def check_weights(faults: list[str]) -> Check:
     if not faults:
         return Check(True, "The arms that each valued policy takes were drawn often enough.")
     return Check(
@@ -69,8 +95,12 @@ def check_weights(log: Log, valued: dict[str, tuple[int, Tensor]]) -> Check:
     )
 
 
-def _shortfall(log: Log, weights: Tensor, n_rows: int) -> float:
-    """By how much their mean is below 1; 0 if chance explains that, or it costs under a standard error."""
-    mean, square = (log.total(torch.stack([weights.sum(), weights.square().sum()])) / n_rows).tolist()
+def _shortfall(sums: Tensor, n_rows: int) -> float:
+    """By how much the weights' mean is below 1; 0 if chance explains that, or it costs under a standard error.
+
+    Args:
+        sums: of the weights, and of their squares.
+    """
+    mean, square = (sums / n_rows).tolist()
     bar = max(_DEVIATIONS * max(square - mean**2, 0) ** 0.5, 0.5) / n_rows**0.5
     return (1 - mean) * (1 - mean > bar)

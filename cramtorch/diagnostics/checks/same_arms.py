@@ -13,7 +13,7 @@ from cramtorch.diagnostics.checks.change_points import (
     describe_window,
     latest_change,
 )
-from cramtorch.estimators.protocol import PolicySource
+from cramtorch.logs.chunks import Accumulator, Chunk
 from cramtorch.results import Check
 
 _LEVEL = 0.003
@@ -30,21 +30,32 @@ class ArmChange:
     masks_are_shared: Tensor
 
 
-def find_arm_change(timeline: Timeline, policies: PolicySource) -> ArmChange | None:
-    """Follow the share of rows on which each arm was offered. None for a log without masks."""
-    log, first_step = timeline.log, policies.first_step
-    first_row = int(log.starts[first_step])
-    if log.available is not None:
-        offered = log.available[..., first_row:, :]
-    elif first_step:
-        # Arrays hold no masks, but they show as zeros in one policy's probabilities.
-        offered = policies.probabilities(first_step, first_row) > 0
-    else:
-        return None
-    shares, sizes = (
-        timeline.means(offered, first_row),
-        timeline.sizes * timeline.log.tensor(timeline.steps >= first_step),
-    )
+class OfferedArms(Accumulator):
+    """Follows the share of rows on which each arm was offered."""
+
+    def __init__(self, timeline: Timeline) -> None:
+        self._timeline, log = timeline, timeline.log
+        # Arrays hold no masks, but masks show as zeros in one policy's probabilities.
+        can_tell = log.has_mask or log.first_logged_step > 0
+        self._counts = log.zeros(*log.leading, log.n_arms, len(timeline)) if can_tell else None
+
+    def add_chunk(self, chunk: Chunk) -> None:
+        first_step = chunk.log.first_logged_step
+        if self._counts is not None and (chunk := chunk.from_step(first_step)):
+            offered = chunk.policy(first_step) > 0 if chunk.available is None else chunk.available
+            self._timeline.add(self._counts, offered.mT, chunk.rows)
+
+    def finish(self) -> ArmChange | None:
+        """None for a log without masks."""
+        timeline, log = self._timeline, self._timeline.log
+        if self._counts is None:
+            return None
+        sizes = timeline.sizes * log.tensor(timeline.first_steps >= log.first_logged_step)
+        return _find_arm_change(timeline, log.total(self._counts) / timeline.sizes, sizes)
+
+
+def _find_arm_change(timeline: Timeline, shares: Tensor, sizes: Tensor) -> ArmChange:
+    """`shares` is (..., arms, periods), and `sizes` the rows of each period whose masks are known."""
     overall = (shares * sizes).sum(-1, keepdim=True) / sizes.sum()
     series = Series(shares, shares, (overall * (1 - overall)).clamp_min(1e-12) / sizes, is_share=True)
     # A mask that is drawn once a step counts once, not once a row. Arms that vary vouch for each other.

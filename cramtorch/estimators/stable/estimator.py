@@ -1,159 +1,185 @@
-"""`cram_stable`: the final policy's value from what the rows measure, and a prior for what they leave open.
+"""`cram_stable`: a Bayesian estimate of the final policy's value, from about ten anchor checkpoints.
 
 It is our extension, not the paper's. It is biased, its interval allows for that, and the coverage is measured rather
 than proved: docs/stable.md has the model, and docs/results.md the measurements.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.estimators.cram import without_exploration
-from cramtorch.estimators.log import Log
-from cramtorch.estimators.protocol import Estimator, Evidence, Interval, normal_interval, skewed_interval
-from cramtorch.estimators.stable.chosen_only import ChosenOnlyReader
-from cramtorch.estimators.stable.evidence import weigh_scores
-from cramtorch.estimators.stable.periods import Periods
-from cramtorch.estimators.stable.posterior import Posterior, fit_posterior, prior
-from cramtorch.estimators.stable.predictions import Predictions, RunPolicy, predict
-from cramtorch.estimators.stable.readings import Reader
-
-_MOST_MODEL_SHARE = 0.5
-
-
-@dataclass(frozen=True)
-class StableEstimate:
-    """Each tensor has the log's leading dimensions.
-
-    Attributes:
-        interval: its standard error includes the allowance for bias. Skewed rewards lengthen one side.
-        model_share: from 0 to 1, the share of the target's decisions whose worth is modelled rather than measured.
-        answers: the lifts and `without_exploration`, if they were asked for.
-        knots, curve: the checkpoints that were used, and their values along a last dimension; likewise.
-    """
-
-    interval: Interval
-    model_share: Tensor
-    answers: dict[str, Interval] = field(default_factory=dict)
-    knots: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
-    curve: Interval | None = None
+from cramtorch.estimators.inputs import Estimator, EstimatorInputs
+from cramtorch.estimators.intervals import Interval, RowTerms, interval_around
+from cramtorch.estimators.stable.anchor_scores import AnchorScores, PeriodScores
+from cramtorch.estimators.stable.blend import TINY, Blend
+from cramtorch.estimators.stable.comparisons import PolicyComparisons, PolicyDifferences
+from cramtorch.estimators.stable.least_squares import ScoredBaseline, weigh_scores
+from cramtorch.estimators.stable.policy_tables import PolicyTables
+from cramtorch.estimators.stable.posterior import Posterior, Prior, build_prior, fit_posterior
+from cramtorch.logs.arm_tables import without_exploration
+from cramtorch.logs.chunks import Chunk, TableMaker
+from cramtorch.logs.devices import upload
 
 
 class StableCram(Estimator):
-    """It runs the few checkpoints that it needs itself."""
+    """It reads the rows from step `inputs.since` on. With baselines, even none, it also gives the answers."""
 
-    reads_tiles = False
+    def __init__(self, inputs: EstimatorInputs) -> None:
+        log = self._log = inputs.log
+        self._anchors, self._blend, self._baselines = inputs.anchors, Blend(inputs), inputs.baselines or {}
+        self._policy = _PolicySequence(inputs, self._blend, [*self._baselines.values()], lambda same: same)
+        # The likeliest arm of a logging policy cannot be known from its propensities.
+        has_greedy = inputs.baselines is not None and not log.has_chosen_only_steps
+        self._greedy = _PolicySequence(inputs, self._blend, [], without_exploration) if has_greedy else None
+        # On step 0's rows, for each baseline: the sums of its ratios, of ratios times rewards, and of squared ratios.
+        self._opening_sums = log.zeros(len(self._baselines), 3, *log.leading)
 
-    def __init__(self, evidence: Evidence) -> None:
-        self._evidence = evidence
+    def add_chunk(self, chunk: Chunk) -> None:
+        anchors, sequences = self._anchors, [each for each in (self._policy, self._greedy) if each]
+        # Asking for all the rows at once makes one call of the target.
+        chunk.policy(anchors.target)
+        hindsight = self._blend.predict_in_hindsight(chunk)
+        if later := chunk.within(anchors.periods.rows):
+            blend, learners_part = self._blend.predict(later)
+            for sequence in sequences:
+                sequence.add(later, blend, learners_part, hindsight[..., later.place_in(chunk), :])
+        if probe := chunk.from_step(anchors.since, anchors.probe_stop):
+            for sequence in sequences:
+                sequence.add_probe(probe, hindsight[..., probe.place_in(chunk), :])
+        if anchors.opening_size and (opening := chunk.from_step(0, 1)):
+            self._add_opening(opening)
 
-    def finish(self) -> Interval:
-        evidence, since = self._evidence, self._evidence.since
-        firsts = [0] if since is None or since.is_meta else since.unique().tolist()
-        if since is None or len(firsts) == 1:
-            periods, run = Periods(evidence.log, evidence.policies, firsts[0]), evidence.policies.probabilities
-            self.estimate = estimate_value(evidence.log, periods, run, evidence.confidence, evidence.baselines)
-        else:
-            self.estimate = _by_first_step(evidence, since, firsts)
-        return self.estimate.interval
+    def terms(self) -> RowTerms:
+        return self._policy.value_terms()
 
-    def warnings(self) -> list[str]:
-        if not (share := float(self.estimate.model_share)) > _MOST_MODEL_SHARE:
-            return []
-        return [
-            f"cram_stable: {share:.0%} of it rests on a reward model, since the final policy acts unlike those whose "
-            "rewards were seen. Its interval may be too narrow. Let the final policy act for some more steps without "
-            "learning."
-        ]
+    def answers(self) -> Iterator[tuple[str, RowTerms]]:
+        """`without_exploration`, and the lift over each baseline, one at a time."""
+        if self._greedy:
+            yield "without_exploration", self._greedy.value_terms()
+        for place, name in enumerate(self._baselines):
+            opening = self._opening_value(place) if self._anchors.opening_size else None
+            yield name, self._policy.lift_terms(ScoredBaseline(1 + len(self._anchors) + place, opening))
 
+    def curve(self, confidence: float) -> Interval:
+        """(..., the anchors that were run): the value of each."""
+        return self._policy.curve(confidence)
 
-def _by_first_step(evidence: Evidence, since: Tensor, firsts: list[int]) -> StableEstimate:
-    """Replications whose conditions changed at different steps have different periods, and so no common curve."""
-    parts = [_of_replications(evidence, since == first, first) for first in firsts]
-    places = since.flatten().argsort(stable=True).argsort().view_as(since)
+    def model_share(self) -> Tensor:
+        """(...) from 0 to 1: the share of the target's decisions whose worth is modelled rather than measured."""
+        return (self._policy.posterior.reliance * self._policy.differences.distances).sum(-1).clamp(0, 1)
 
-    def join(intervals: list[Interval]) -> Interval:
-        return Interval(*torch.cat([torch.stack([*vars(each).values()]) for each in intervals], -1)[:, places])
+    def _add_opening(self, opening: Chunk) -> None:
+        rewards, logged = self._blend.standardised(opening.rewards), opening.filled_probabilities.clamp_min(TINY)
+        for sums, make_baseline in zip(self._opening_sums, self._baselines.values(), strict=True):
+            baseline = opening.shared(make_baseline)
+            ratios = opening.chosen(baseline) / opening.propensities
+            squared_ratios = (baseline.square() / logged).sum(-1).double().maximum(ratios.square())
+            sums += torch.stack([ratios, ratios * rewards, squared_ratios]).sum(-1)
 
-    answers = {name: join([part.answers[name] for part in parts]) for name in parts[0].answers}
-    shares = torch.cat([part.model_share for part in parts])[places]
-    return StableEstimate(join([part.interval for part in parts]), shares, answers)
-
-
-def _of_replications(evidence: Evidence, chosen: Tensor, first_step: int) -> StableEstimate:
-    log, known, baselines = evidence.log, evidence.log.contexts, evidence.baselines
-    parts = {name: getattr(log, name)[chosen] for name in ("actions", "rewards", "probabilities", "predictions")}
-    contexts = known and replace(known, features=known.features[chosen], identities=known.identities[chosen])
-    log = replace(log, **parts, available=None if log.available is None else log.available[chosen], contexts=contexts)
-    return estimate_value(
-        log,
-        Periods(log, evidence.policies, first_step),
-        lambda *place: evidence.policies.probabilities(*place)[chosen],
-        evidence.confidence,
-        baselines and {name: table[chosen] for name, table in baselines.items()},
-    )
-
-
-def estimate_value(
-    log: Log, periods: Periods, run: RunPolicy, confidence: float, baselines: Mapping[str, Tensor] | None = None
-) -> StableEstimate:
-    """With `baselines`, even none, it also gives the answers and the curve."""
-    predictions = predict(log, periods, run)
-    target = run(int(periods.knots[-1]))
-    is_whole = log.chosen_only is None
-    transforms = [lambda same: same, *[without_exploration] * (is_whole and baselines is not None)]
-    readers = [
-        (Reader if is_whole else ChosenOnlyReader)(predictions, periods, target, transform) for transform in transforms
-    ]
-    probe = periods.probe
-    for knot, has_knot, rows in zip(periods.knots.tolist(), periods.has_knot, periods.rows, strict=True):
-        if knot == periods.knots[-1] or not has_knot:
-            tables = target[..., probe, :], target[..., rows.start :, :]
-        else:
-            on_later = run(knot, rows.start)
-            tables = run(knot, probe.start, probe.stop), on_later
-        for reader in readers:
-            reader.add_knot(*tables)
-
-    fit = _Fit(readers[0], predictions, confidence, baselines or {})
-    if baselines is None:
-        return StableEstimate(fit.value, fit.model_share)
-    answers = {"without_exploration": _Fit(readers[1], predictions, confidence, {}).value} if is_whole else {}
-    answers |= {name: fit.lift(place) for place, name in enumerate(baselines)}
-    curve = Interval(*(part[..., periods.has_knot.nonzero()[0].tolist()] for part in vars(fit.curve).values()))
-    return StableEstimate(fit.value, fit.model_share, answers, periods.knots[periods.has_knot], curve)
+    def _opening_value(self, baseline: int) -> tuple[Tensor, Tensor]:
+        """The first policy explores most, so its few rows can say as much of a baseline as all later ones."""
+        log, size = self._log, self._anchors.opening_size
+        rewards = self._blend.standardised(log.rewards[..., log.rows_of(0, 1)])
+        level = log.total(rewards.sum(-1)) / size
+        variance = log.total((rewards - level[..., None]).square().sum(-1)) / size
+        ratios, weighted_rewards, squared_ratios = log.total(self._opening_sums[baseline])
+        # Rare rewards may not show in one step, so the variance is taken as at least that of the later ones.
+        return level + (weighted_rewards - level * ratios) / size, size**2 / (squared_ratios * variance.clamp_min(1))
 
 
-class _Fit:
-    """One sequence of policies, fitted; in the rewards' own unit.
+class _PolicySequence:
+    """The model for the policies as they are, or for their likeliest arms. Its results are in the rewards' own unit.
 
     Each lift has a fit of its own, so that no number depends on which other questions were asked.
     """
 
     def __init__(
-        self, reader: Reader, predictions: Predictions, confidence: float, baselines: Mapping[str, Tensor]
+        self, inputs: EstimatorInputs, blend: Blend, baselines: list[TableMaker], transform: Callable[[Tensor], Tensor]
     ) -> None:
-        self._periods, self._predictions, self._confidence = reader.periods, predictions, confidence
-        self._scores, self._leads = reader.scores(list(baselines.values())), reader.leads()
-        self._prior = prior(self._leads, reader.periods)
+        self._log, self._anchors, self._blend = inputs.log, inputs.anchors, blend
+        self._baselines, self._transform = baselines, transform
+        self._scores = AnchorScores(self._log, self._anchors, blend, len(baselines))
+        self._comparisons = PolicyComparisons(self._log, self._anchors)
 
-        posterior, n = self._posterior(), len(reader.periods)
-        self.model_share = (posterior.reliance * self._leads.distances).sum(-1).clamp(0, 1)
-        unknowns = torch.eye(1 + 2 * n, dtype=torch.float64, device=self.model_share.device)
-        values, variances = posterior.of(unknowns[0] - unknowns[1 + n :])
-        centre, scale = predictions.centre[..., None], predictions.scale[..., None]
-        slopes = scale * variances * self._scores.variance_slope[..., None]
-        self.curve = skewed_interval(centre + scale * values, scale * variances.sqrt(), slopes, confidence)
-        self.value = Interval(*(part[..., -1] for part in vars(self.curve).values()))
+    def add(self, chunk: Chunk, blend: Tensor, learners_part: Tensor, hindsight: Tensor) -> None:
+        tables = PolicyTables(chunk, self._anchors, self._baselines, self._transform)
+        self._scores.add(tables, blend)
+        self._comparisons.add(tables, hindsight, learners_part)
 
-    def lift(self, baseline: int) -> Interval:
-        posterior, scale = self._posterior(baseline), self._predictions.scale
-        unknowns = torch.eye(posterior.means.shape[-1], dtype=scale.dtype, device=scale.device)
-        value, variance = (part[..., 0] for part in posterior.of(unknowns[-1:]))
-        return normal_interval(scale * value, scale.square() * variance, self._confidence)
+    def add_probe(self, probe: Chunk, hindsight: Tensor) -> None:
+        self._comparisons.add_probe(probe, hindsight, self._transform)
 
-    def _posterior(self, baseline: int | None = None) -> Posterior:
-        return fit_posterior(weigh_scores(self._scores, self._leads.distances, self._periods, baseline), self._prior)
+    @cached_property
+    def differences(self) -> PolicyDifferences:
+        return self._comparisons.finish()
+
+    @property
+    def posterior(self) -> Posterior:
+        return self._value_fit[0]
+
+    def value_terms(self) -> RowTerms:
+        terms = self._terms(*self._value_fit, self._value_contrasts[-1], list(range(1 + len(self._anchors))))
+        assert terms.modelled_variance is not None
+        slope = self._variance_slope(terms.modelled_variance[..., None])[..., 0]
+        return replace(terms, offset=terms.offset + self._blend.centre, variance_slope=slope)
+
+    def lift_terms(self, baseline: ScoredBaseline) -> RowTerms:
+        posterior, row_gains = self._fit(baseline)
+        contrast = torch.eye(row_gains.shape[-1], dtype=row_gains.dtype, device=row_gains.device)[-1]
+        return self._terms(posterior, row_gains, contrast, [*range(1 + len(self._anchors)), baseline.column])
+
+    def curve(self, confidence: float) -> Interval:
+        were_run = upload(self._anchors.is_runnable.nonzero()[0], self._log.device)
+        values, variances = self.posterior.of(self._value_contrasts[were_run])
+        centre, scale = self._blend.centre[..., None], self._blend.scale[..., None]
+        variances = scale.square() * variances
+        return interval_around(centre + scale * values, variances, confidence, [self._variance_slope(variances)])
+
+    @cached_property
+    def _period_scores(self) -> PeriodScores:
+        return self._scores.finish()
+
+    @cached_property
+    def _value_fit(self) -> tuple[Posterior, Tensor]:
+        return self._fit(None)
+
+    @cached_property
+    def _value_contrasts(self) -> Tensor:
+        """(anchors, unknowns): an anchor's value is the target's, less their difference."""
+        unknowns = torch.eye(1 + 2 * len(self._anchors), dtype=torch.float64, device=self._log.device)
+        return unknowns[0] - unknowns[1 + len(self._anchors) :]
+
+    def _fit(self, baseline: ScoredBaseline | None) -> tuple[Posterior, Tensor]:
+        likelihood, row_gains = weigh_scores(self._period_scores, self.differences.distances, self._anchors, baseline)
+        return fit_posterior(likelihood, self._prior), row_gains
+
+    @cached_property
+    def _prior(self) -> Prior:
+        return build_prior(self.differences, self._anchors)
+
+    def _variance_slope(self, variances: Tensor) -> Tensor:
+        """For `variances` (..., estimates) in the rewards' own unit."""
+        per_unit = self._period_scores.variance_slope / self._blend.scale
+        return per_unit.nan_to_num(0, 0, 0)[..., None] * variances
+
+    def _terms(self, posterior: Posterior, row_gains: Tensor, contrast: Tensor, columns: list[int]) -> RowTerms:
+        """Given the scenarios' weights, the posterior mean is linear in the rows' scores. The rest is the prior's."""
+        log, periods, scale = self._log, self._anchors.periods, self._blend.scale
+        value, variance = (part[..., 0] for part in posterior.of(contrast[None]))
+        weights = (row_gains @ posterior.sensitivity(contrast)[..., None, :, None])[..., 0]  # (..., periods, columns)
+        score_sums = self._period_scores.means[..., upload(torch.tensor(columns), log.device)] * periods.sizes[:, None]
+        from_rows = (weights * score_sums).sum((-2, -1))
+
+        row_terms = torch.zeros_like(log.rewards[..., periods.rows])
+        for column_weights, kept in zip(
+            weights.unbind(-1), map(self._scores.row_scores.__getitem__, columns), strict=True
+        ):
+            if kept is not None:
+                rows, scores = kept
+                row_terms[..., rows.start - periods.rows.start :] += periods.repeat(column_weights, rows).mul_(scores)
+        return RowTerms(
+            row_terms, scale[..., None], scale * (value - from_rows), modelled_variance=scale.square() * variance
+        )

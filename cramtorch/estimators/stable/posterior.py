@@ -1,4 +1,4 @@
-"""A prior for the target's leads over earlier policies, and the posterior that it gives with the evidence."""
+"""A prior for the target's value differences to earlier policies, and the posterior that it gives with the rows."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from cramtorch.estimators.stable.evidence import Likelihood
-from cramtorch.estimators.stable.periods import TINY, Periods
-from cramtorch.estimators.stable.readings import Leads
+from cramtorch.estimators.anchors import Anchors
+from cramtorch.estimators.stable.blend import TINY
+from cramtorch.estimators.stable.comparisons import PolicyDifferences
+from cramtorch.estimators.stable.least_squares import Likelihood
+from cramtorch.logs.devices import upload
 
-# The share of the learner's insight that is believed, and by which that belief may be wrong.
+# The share of the learner's predicted gain that is believed, and by which that belief may be wrong.
 _TRUST = 0.3
 # The standard deviation of each trend, in its own unit; and how many times larger it is in the wide scenario.
 _TREND, _WIDE = 0.7, 2.2
@@ -18,46 +20,53 @@ _TREND, _WIDE = 0.7, 2.2
 _MARGIN = 0.4
 # In standardised rewards, a prior with this standard deviation is flat; and one with that, a point.
 _FLAT, _POINT = 1e4, 1e-7
-# A price this high leaves all to the evidence. It is reached only where few rows show no change at all.
-_MOST_PRICE = 100
+# Cap on the prior's scale; beyond it the prior is flat. It is reached only where few rows show no change at all.
+_MOST_GAIN = 100
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Equally likely Gaussians for the leads: (scenarios, ..., leads) and (scenarios, ..., leads, leads)."""
+    """Equally likely Gaussians for the value differences: (scenarios, ..., differences), and with the last twice."""
 
     means: Tensor
     covariances: Tensor
 
 
-def prior(leads: Leads, periods: Periods) -> Prior:
+def build_prior(differences: PolicyDifferences, anchors: Anchors) -> Prior:
     """docs/stable.md explains each term. All of them vanish with the distance from the target."""
-    distances, gaps, insight, n = leads.distances, leads.gaps, leads.insight[..., None], len(periods)
-    ages = torch.cat([periods.ages, periods.knot_ages])
-    n_policies = pad(distances.new_tensor(periods.n_steps), (0, n), value=1)
-    gained, moved = ((each[..., :n].abs() * periods.sizes).sum(-1, keepdim=True) for each in (gaps, distances))
-    refereed = (gained / (moved + TINY)).clamp_max(_MOST_PRICE)
-    price = (refereed.square() + (_TRUST * insight).square() + 1 / periods.sizes.sum()).sqrt()
-    learned = insight * (distances * distances[..., :n].mean(-1, keepdim=True) * ages).sqrt()
+    distances, gaps, consensus = differences.distances, differences.modelled_gaps, differences.consensus
+    predicted_gain, n_periods, period_rows = differences.predicted_gain[..., None], len(anchors), anchors.periods.sizes
+    ages = torch.cat([anchors.ages, anchors.anchor_ages])
+    n_policies = pad(upload(anchors.n_policies, distances.device), (0, n_periods), value=1)
 
-    def spread(*shapes: Tensor) -> Tensor:
-        """The covariance of a sum of `shapes`, each times a standard normal number."""
-        return (stacked := torch.stack(shapes, -1)) @ stacked.mT
+    total_gain = (gaps[..., :n_periods].abs() * period_rows).sum(-1, keepdim=True)  # Σ n_j |g_j|
+    total_distance = (distances[..., :n_periods] * period_rows).sum(-1, keepdim=True)  # Σ n_j δ_j
+    modelled_gain = (total_gain / (total_distance + TINY)).clamp_max(_MOST_GAIN)
+    # κ, the gain per changed decision.
+    gain = (modelled_gain.square() + (_TRUST * predicted_gain).square() + 1 / period_rows.sum()).sqrt()
+    mean_distance = distances[..., :n_periods].mean(-1, keepdim=True)
+    learners_gaps = predicted_gain * (distances * mean_distance * ages).sqrt()  # u
 
     jitter = (distances.square() / n_policies).diag_embed()
-    plain = price[..., None].square() * jitter + spread(_TRUST * learned)
-    trends = _TREND**2 * spread(gaps, price * distances * ages, price * leads.consensus)
-    expected = gaps + _TRUST * learned
+    plain = gain[..., None].square() * jitter + _covariance_of_sum(_TRUST * learners_gaps)
+    trends = _TREND**2 * _covariance_of_sum(gaps, gain * distances * ages, gain * consensus)
+    expected = gaps + _TRUST * learners_gaps
     scenarios = [
         (expected, plain),
         (expected, plain + trends),
         (expected, plain + _WIDE**2 * trends),
-        # The learner sees what the referee cannot.
-        (gaps + learned, plain),
+        # The learner sees what the shared reward model cannot.
+        (gaps + learners_gaps, plain),
         # Neither does: a changed decision may cost a standard deviation of the rewards.
-        (gaps, plain + jitter + _TREND**2 * spread(distances, distances * ages, leads.consensus)),
+        (gaps, plain + jitter + _TREND**2 * _covariance_of_sum(distances, distances * ages, consensus)),
     ]
     return Prior(*map(torch.stack, zip(*scenarios, strict=True)))
+
+
+def _covariance_of_sum(*shapes: Tensor) -> Tensor:
+    """Of a sum of `shapes` (..., differences), each times a standard normal number."""
+    stacked = torch.stack(shapes, -1)
+    return stacked @ stacked.mT
 
 
 @dataclass(frozen=True)
@@ -65,39 +74,48 @@ class Posterior:
     """A mixture of Gaussians for the unknowns.
 
     Attributes:
-        chances: (scenarios, ...).
+        weights: (scenarios, ...).
         means, covariances: (scenarios, ..., unknowns), and with the last dimension twice.
-        reliance: (..., leads) how far the target's estimate moves with the prior mean of each lead.
+        reliance: (..., differences) how far the target's estimate moves with the prior mean of each value difference.
     """
 
-    chances: Tensor
+    weights: Tensor
     means: Tensor
     covariances: Tensor
     reliance: Tensor
 
-    def of(self, sums: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance (..., sums) of weighted `sums` (sums, unknowns) of the unknowns."""
-        means, chances = self.means @ sums.mT, self.chances[..., None]
-        mean = (chances * means).sum(0)
-        variances = (sums @ self.covariances * sums).sum(-1) + (means - mean).square()
-        return mean, (1 + _MARGIN) * (chances * variances).sum(0)
+    def of(self, contrasts: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance (..., contrasts) of weighted sums (contrasts, unknowns) of the unknowns."""
+        means, weights = self.means @ contrasts.mT, self.weights[..., None]
+        mean = (weights * means).sum(0)
+        variances = (contrasts @ self.covariances * contrasts).sum(-1) + (means - mean).square()
+        return mean, (1 + _MARGIN) * (weights * variances).sum(0)
+
+    def sensitivity(self, contrast: Tensor) -> Tensor:
+        """(..., unknowns) how far a contrast's mean moves with the likelihood's information, scenarios held fixed."""
+        return (self.weights[..., None] * (self.covariances @ contrast)).sum(0)
 
 
 def fit_posterior(likelihood: Likelihood, prior: Prior) -> Posterior:
-    """The unknowns before and after the leads, the target's value and a lift, have flat priors."""
-    precision, information, n_leads = likelihood.precision, likelihood.information, prior.means.shape[-1]
-    sides = (1, information.shape[-1] - 1 - n_leads)
-    mean = pad(prior.means, sides)
-    floor = pad(mean.new_full((n_leads,), _POINT**2), sides, value=_FLAT**2).diag_embed()
-    spreads = pad(prior.covariances, 2 * sides) + floor
-    # Leads without jitter are collinear, which rounding must not make indefinite.
-    root = torch.linalg.cholesky_ex(spreads + TINY * spreads.diagonal(dim1=-2, dim2=-1).diag_embed()).L
-    factor = torch.linalg.cholesky_ex(root.mT @ precision @ root + torch.eye(len(floor)).to(floor)).L
-    halves = torch.linalg.solve_triangular(factor, root.mT, upper=False)
-    covariances = halves.mT @ halves
-    surprise = information - (precision @ mean[..., None])[..., 0]
+    """The unknowns before and after the value differences, the target's value and a lift, have flat priors."""
+    precision, information, n_differences = likelihood.precision, likelihood.information, prior.means.shape[-1]
+    flat_sides = (1, information.shape[-1] - 1 - n_differences)
+    prior_means = pad(prior.means, flat_sides)
+    least_variances = pad(prior_means.new_full((n_differences,), _POINT**2), flat_sides, value=_FLAT**2).diag_embed()
+    prior_covariances = pad(prior.covariances, 2 * flat_sides) + least_variances
+    # Differences without jitter are collinear, which rounding must not make indefinite.
+    jittered = prior_covariances + TINY * prior_covariances.diagonal(dim1=-2, dim2=-1).diag_embed()
+
+    # With the prior's covariance R Rᵀ, the posterior's is R (Rᵀ precision R + I)⁻¹ Rᵀ.
+    root = torch.linalg.cholesky_ex(jittered).L
+    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    factor = torch.linalg.cholesky_ex(root.mT @ precision @ root + identity).L
+    half_covariances = torch.linalg.solve_triangular(factor, root.mT, upper=False)
+    covariances = half_covariances.mT @ half_covariances
+
+    surprise = information - (precision @ prior_means[..., None])[..., 0]
     shifts = (covariances @ surprise[..., None])[..., 0]
-    fits = (mean * (information + surprise) + shifts * surprise).sum(-1) / 2
-    chances = (fits - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)).softmax(0)
-    reliance = -(chances[..., None] * (covariances[..., :1, :] @ precision)[..., 0, 1 : 1 + n_leads]).sum(0)
-    return Posterior(chances, mean + shifts, covariances, reliance)
+    log_fits = (prior_means * (information + surprise) + shifts * surprise).sum(-1) / 2
+    weights = (log_fits - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)).softmax(0)
+    pulls = (covariances[..., :1, :] @ precision)[..., 0, 1 : 1 + n_differences]
+    return Posterior(weights, prior_means + shifts, covariances, -(weights[..., None] * pulls).sum(0))

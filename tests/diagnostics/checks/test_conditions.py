@@ -1,39 +1,35 @@
 """`same_arms`, `drift`, and the step from which the latest conditions hold."""
 
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from threading import Barrier
-
 import numpy as np
 import pytest
 import torch
 
 import cramtorch
 from cramtorch.diagnostics.checks.conditions import Conditions
-from cramtorch.estimators.contexts import summarise_contexts
-from cramtorch.estimators.log import Log
-from cramtorch.estimators.registry import ESTIMATORS
+from cramtorch.logs.in_memory import log_of_tensors
 from scripts.checks_table import SOUND, Bandit, alarms, play
 from tests.diagnostics.checks.runs import Fixed, failures, record
+from tests.logs import inputs_of, policies_of, scan
+
+
+def read_conditions(log, policies):
+    return scan(inputs := inputs_of(log, policies), Conditions(inputs, inputs.encoder))
 
 
 def conditions(seed=0, **bandit):
-    source, _ = play(Bandit(**bandit), np.random.default_rng(seed))
-    return Conditions(source.log, source)
+    return read_conditions(*play(Bandit(**bandit), np.random.default_rng(seed)))
 
 
-def test_an_arm_added_at_step_71_is_named_and_the_estimators_are_told(tmp_path, monkeypatch):
+def test_an_arm_added_at_step_71_is_named_and_the_headline_is_for_the_later_rows(tmp_path):
     torch.manual_seed(0)
     masks, policy = torch.ones(100, 10, 4, dtype=torch.bool), Fixed(0.25, 0.25, 0.25, 0.25)
     masks[:70, :, 3] = False
     record(tmp_path, policy, torch.randn(100, 10, 3), lambda step, x, actions: (actions == 3).float(), masks)
-    entry, told = ESTIMATORS["cram"], []
-    spy = replace(entry, build=lambda evidence, target: (told.append(evidence.since), entry.build(evidence, target))[1])
-    monkeypatch.setitem(ESTIMATORS, "cram", spy)
     result = cramtorch.evaluate(tmp_path, policy, diagnostics=False)
     message = result.checks["same_arms"].message
     assert message in result.warnings and "arm 3" in message and "300 rows from step 71 on" in message
-    assert told == [70] and result.checks["drift"].passed
+    assert result.checks["drift"].passed and result.learning_curve.policy_steps[0] == 70
+    assert result.headline.value == pytest.approx(0.25, abs=0.02) and result.estimates["cram"].value < 0.15
 
 
 def test_arrays_show_an_added_arm_by_their_zeros():
@@ -88,13 +84,9 @@ def test_all_checks_together_seldom_fail_on_sound_runs():
     assert failed.sum() <= 4 and len(failed) >= 50
 
 
-class Table:
-    """Policies that ignore the contexts, for logs with any leading dimensions."""
-
-    first_step, saved_steps = 0, None
-
-    def __init__(self, log):
-        self.probabilities = lambda step, first_row=0: log.probabilities[..., first_row:, :]
+def start_of(log):
+    """Its policies ignore the contexts."""
+    return read_conditions(log, policies_of([log.source.tables["probabilities"]] * log.n_steps)).since
 
 
 def stacked_log(select):
@@ -107,38 +99,11 @@ def stacked_log(select):
     contexts[3, 800:] += 3
     logged = available / available.sum(-1, keepdim=True)
     actions = torch.multinomial(logged.flatten(0, 1), 1).view(4, 1200)
-    *columns, contexts = map(select, (actions, rewards, logged, torch.zeros_like(logged), available, contexts))
-    summary, sizes = summarise_contexts(contexts, contexts.ndim - 2), np.full(30, 40)
-    return Log(*columns, sizes, sizes, contexts=summary)
+    *columns, available, contexts = map(select, (actions, rewards, logged, available, contexts))
+    return log_of_tensors(*columns, np.full(30, 40), available=available, contexts=contexts)
 
 
 def test_each_replication_gets_the_start_of_its_single_run():
     logs = [stacked_log(lambda column: column), *(stacked_log(lambda column, k=k: column[k]) for k in range(4))]
-    together, *alone = (Conditions(log, Table(log)).since for log in logs)
+    together, *alone = map(start_of, logs)
     assert together.dtype == torch.int64 and together.tolist() == alone == [0, 10, 15, 20]
-
-
-def test_the_start_is_found_without_reading_a_value_back():
-    log = stacked_log(lambda column: column.to("meta"))
-    assert Conditions(log, Table(log)).since.shape == (4,)
-
-
-def test_two_shards_find_the_start_that_the_whole_log_shows():
-    whole, barrier, parts = stacked_log(lambda column: column), Barrier(2, timeout=60), {}
-
-    def since(rank):
-        def total(sums):
-            parts[rank] = sums
-            barrier.wait()
-            both = parts[0] + parts[1]
-            barrier.wait()
-            return both
-
-        rows = whole.row_steps % 2 == rank
-        columns = (whole.actions, whole.rewards, whole.probabilities, whole.predictions, whole.available)
-        sizes, contexts = whole.sizes * (np.arange(30) % 2 == rank), whole.contexts.select(rows, "cpu")
-        log = Log(*(column[:, rows] for column in columns), sizes, whole.sizes, total, contexts)
-        return Conditions(log, Table(log)).since.tolist()
-
-    with ThreadPoolExecutor(2) as threads:
-        assert list(threads.map(since, (0, 1))) == [[0, 10, 15, 20]] * 2

@@ -4,7 +4,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cramtorch.estimators.reward_model import predict_from_earlier_batches
+from cramtorch.logs.in_memory import log_of_tensors
+from cramtorch.reward_models.per_arm import PerArmRewardModel
+from tests.logs import whole_chunk
+
+
+def predict_from_earlier_batches(contexts, actions, rewards, n_arms, sizes):
+    log = log_of_tensors(actions, rewards, torch.full((len(actions), n_arms), 1 / n_arms), sizes, contexts=contexts)
+    return PerArmRewardModel(log).predict(whole_chunk(log))
 
 
 def linear_problem(n_rows, n_features, seed=0):

@@ -1,0 +1,88 @@
+"""Cram's importance weights w_i = L·u_j(x_i, a_i) / p_i, which are all 1 for a policy that never changes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cramtorch.diagnostics.checks.overlap import undrawable_below
+from cramtorch.estimators.recurrence import Recurrence
+from cramtorch.logs.arm_tables import empty_table
+from cramtorch.logs.chunks import Accumulator, Chunk, Tile
+
+_DECADES = [0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1e3, 3e3, 1e4, 3e4, 1e5]
+WEIGHT_EDGES = (*(-edge for edge in reversed(_DECADES)), 0.0, *_DECADES)
+
+
+@dataclass(frozen=True)
+class WeightSummary:
+    """Attributes:
+    counts: (..., len(WEIGHT_EDGES) + 1) a histogram whose outer bins are open.
+    largest: (...) the largest |w_i|.
+    effective_sample_size: (...) L² / Σ E[w_i²], the expectation being over the action. Unlike the sample's own
+        Σ w_i², it counts the huge weights that happened not to be drawn.
+    abandoned: (...) the share of earlier policies' probability that lay on arms which could hardly be drawn any more
+        when it was to be subtracted. The estimate is biased unless this is 0.
+    """
+
+    counts: Tensor
+    largest: Tensor
+    effective_sample_size: Tensor
+    abandoned: Tensor
+
+
+class CramWeights(Accumulator):
+    """Runs cram's recurrence on one table of a chunk, whose rows end as u_j(x_i, ·) for their own step j."""
+
+    def __init__(self, recurrence: Recurrence) -> None:
+        log = self._log = recurrence.log
+        self._recurrence, self._edges = recurrence, log.tensor(np.array(WEIGHT_EDGES))
+        self._counts = log.zeros(*log.leading, len(WEIGHT_EDGES) + 1)
+        self._largest, self._expected_squares, self._abandoned = log.zeros(3, *log.leading)
+
+    def add_chunk(self, chunk: Chunk) -> None:
+        log, self._rows = self._log, chunk.from_step(int(self._recurrence.steps[0])).rows
+        shape = (*log.leading, self._rows.stop - self._rows.start, log.n_arms)
+        self._signed = empty_table(shape, log.dtype, log.device).zero_()
+
+    def first_steps_wanted(self, swept_steps: np.ndarray) -> np.ndarray:
+        return swept_steps
+
+    def add_tile(self, tile: Tile) -> None:
+        if (block := tile.shared(self._recurrence.block)) is None:
+            return
+        signed, policies = self._signed[..., block.tile.chunk.place_in(self._rows), :], block.tile.probabilities
+        matrix, n_finished = block.matrix.to(signed.dtype), len(block.finished)
+        # A finished row takes its owner's row of the matrix, and any later row the carry's.
+        factors = matrix[block.owners].mT.reshape(len(policies), *[1] * len(self._log.leading), n_finished, 1)
+        signed[..., :n_finished, :] += (policies[..., :n_finished, :] * factors).sum(0)
+        later = policies[..., n_finished:, :]
+        signed[..., n_finished:, :] += _weighted_sum(matrix[-1], later)
+
+    def end_chunk(self, chunk: Chunk) -> None:
+        if not (chunk := chunk.within(self._rows)):
+            return
+        signed, logged = self._signed * self._recurrence.rows_left[0], chunk.probabilities
+        weights = chunk.chosen(signed) / chunk.propensities
+        # Rounding must not scatter the weights of exactly 1 over two bins.
+        self._counts.scatter_add_(-1, torch.bucketize(weights + 1e-3, self._edges), torch.ones_like(weights))
+        self._largest.copy_(self._largest.maximum(weights.abs_().amax(-1)))
+        self._abandoned += (signed.abs() * (logged < undrawable_below(self._log))).sum((-2, -1))
+        self._expected_squares += torch.where(logged > 0, signed.double().square_() / logged, 0).sum((-2, -1))
+
+    def finish(self) -> WeightSummary:
+        log, n_rows = self._log, self._recurrence.rows_left[0]
+        return WeightSummary(
+            counts=log.total(self._counts),
+            largest=log.shards.largest(self._largest),
+            effective_sample_size=n_rows.square() / log.total(self._expected_squares),
+            abandoned=log.total(self._abandoned) / n_rows,
+        )
+
+
+def _weighted_sum(factors: Tensor, policies: Tensor) -> Tensor:
+    """Over the first dimension, in the tables' own layout."""
+    if policies.stride(-1) == 1:
+        return torch.tensordot(factors, policies, 1)
+    return torch.tensordot(factors, policies.mT, 1).mT

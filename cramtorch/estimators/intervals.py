@@ -1,0 +1,82 @@
+"""The one routine that makes a confidence interval, from the per-row terms that every estimator gives."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from cramtorch.logs.log import Log
+
+
+@dataclass(frozen=True)
+class Interval:
+    """Each field has the log's leading dimensions."""
+
+    value: Tensor
+    std_error: Tensor
+    low: Tensor
+    high: Tensor
+
+
+@dataclass(frozen=True)
+class RowTerms:
+    """An estimate as `offset` + Σ_i `weights`_i · `scores`_i, over the last rows of a log.
+
+    By default its variance is Σ_i e_i², where e_i = `weights`_i · (`scores`_i − the estimate) is a row's error.
+
+    Attributes:
+        scores: (..., rows), for the rows of this shard.
+        offset: (...) what no row contributes, such as a prior's part.
+        expected_terms: (..., rows) what to take from each weighted score for its error, in place of the default.
+        variance_factor: a correction of Σ_i e_i² for few rows.
+        least_variance: (...) a bound from a model, for rows that may have missed their rare large values.
+        modelled_variance: (...) replaces Σ_i e_i², for an estimator that has a variance formula of its own.
+        variance_slope: (...) how fast the variance is known to grow with the true value.
+        is_skewed: whether to allow for the slope that the errors' third moment shows, too.
+    """
+
+    scores: Tensor
+    weights: Tensor | float = 1.0
+    offset: Tensor | float = 0.0
+    expected_terms: Tensor | None = None
+    variance_factor: float = 1.0
+    least_variance: Tensor | None = None
+    modelled_variance: Tensor | None = None
+    variance_slope: Tensor | None = None
+    is_skewed: bool = False
+
+
+def estimate_interval(terms: RowTerms, log: Log, confidence: float) -> Interval:
+    """Over the rows of all shards."""
+    weighted_scores = terms.weights * terms.scores
+    value = terms.offset + log.total(weighted_scores.sum(-1))
+    slopes = [] if terms.variance_slope is None else [terms.variance_slope]
+    if terms.modelled_variance is not None:
+        return interval_around(value, terms.modelled_variance, confidence, slopes)
+
+    expected_terms = terms.weights * value[..., None] if terms.expected_terms is None else terms.expected_terms
+    errors = weighted_scores.sub_(expected_terms)
+    variance = log.total(errors.square().sum(-1))
+    if terms.least_variance is not None:
+        variance = variance.maximum(terms.least_variance)
+    if terms.is_skewed:
+        slopes.append((log.total(errors.pow_(3).sum(-1)) / variance).nan_to_num(0, 0, 0))
+    return interval_around(value, terms.variance_factor * variance, confidence, slopes)
+
+
+def interval_around(
+    value: Tensor, variance: Tensor, confidence: float, variance_slopes: list[Tensor] | None = None
+) -> Interval:
+    """The normal interval, joined for each slope with all θ for which (θ − value)² ≤ z² (variance + slope (θ − value)).
+
+    That is Wilson's interval in general form: a run that saw few of a rare reward also saw too little variance.
+    """
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
+    std_error = variance.clamp_min(0).sqrt()
+    below = above = radius = z * std_error
+    for slope in variance_slopes or ():
+        shift = z**2 * slope / 2
+        reach = torch.hypot(radius, shift)
+        below, above = below.maximum(reach - shift), above.maximum(reach + shift)
+    return Interval(value, std_error, value - below, value + above)

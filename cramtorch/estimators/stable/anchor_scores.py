@@ -1,0 +1,194 @@
+"""What the rows measure about the anchor checkpoints. It needs no prior.
+
+A column is a signed policy. Column 0 is the logging policy; then comes each anchor less the logging policy, which
+means nothing in the periods before it; and then each baseline less the logging policy.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from cramtorch.estimators.anchors import Anchors
+from cramtorch.estimators.stable.blend import PRIOR_ROWS, TINY, Blend
+from cramtorch.estimators.stable.policy_tables import PolicyTables
+from cramtorch.logs.arm_tables import expectation
+from cramtorch.logs.chunks import Chunk, Sample
+from cramtorch.logs.log import Log
+
+# Where residuals are weighted by importance ratios to find their variance, no row counts for more than this.
+_MOST_RATIO = 10
+
+
+@dataclass(frozen=True)
+class PeriodScores:
+    """Each period's mean AIPW scores, which are unbiased.
+
+    Attributes:
+        means: (..., periods, columns).
+        covariances: (..., periods, columns, columns) of one row's scores.
+        residual_variances: (..., periods, columns) the variance of a residual where that column's policies disagree.
+        variance_slope: (...) how fast the variance of a late score grows with its mean, relative to that variance.
+    """
+
+    means: Tensor
+    covariances: Tensor
+    residual_variances: Tensor
+    variance_slope: Tensor
+
+
+class AnchorScores:
+    """It keeps each column's score on each row, and the sums that their covariances need.
+
+    Attributes:
+        row_scores: for each column, its rows and (..., those rows) their scores; None for an anchor that is not run.
+    """
+
+    def __init__(self, log: Log, anchors: Anchors, blend: Blend, n_baselines: int) -> None:
+        self._log, self._anchors, self._blend, self._n_baselines = log, anchors, blend, n_baselines
+        first_steps, n_periods = anchors.periods.first_steps.tolist(), len(anchors)
+        self.row_scores: list[tuple[slice, Tensor] | None] = []
+        is_scored = [True, *anchors.is_runnable, *[True] * n_baselines]
+        for column, first_step in enumerate([first_steps[0], *first_steps, *[first_steps[0]] * n_baselines]):
+            rows = log.rows_of(first_step)
+            scores = torch.empty_like(log.rewards[..., rows], dtype=log.dtype) if is_scored[column] else None
+            self.row_scores.append(None if scores is None else (rows, scores))
+        # The weights of squared residuals, and their weighted sums: for all rows alike, the anchors, and each baseline.
+        self._residual_sums = log.zeros(2, 2 + n_baselines, *log.leading, n_periods)
+        widths = [2 + period + n_baselines for period in range(n_periods)]
+        self._sample_sums = [_SampleSums(log, width) for width in widths]
+
+    def add(self, tables: PolicyTables, blend: Tensor) -> None:
+        """`blend` is (..., rows, arms) μ on the rows of `tables.chunk`."""
+        chunk, anchors = tables.chunk, self._anchors
+        residuals = self._blend.standardised(chunk.rewards) - chunk.chosen(blend)
+        logged_scores = expectation(tables.logging_policy, blend).addcmul_(tables.logging_ratios, residuals)
+        self._keep(0, chunk, logged_scores)
+
+        residual_weights = self._log.zeros(2 + self._n_baselines, *residuals.shape)
+        residual_weights[0].fill_(1)
+        later_columns = [(1 + place, 1, part, policy) for place, (part, policy) in enumerate(tables.anchors)]
+        first_baseline = 1 + len(anchors)
+        later_columns += [(first_baseline + k, 2 + k, chunk, policy) for k, policy in enumerate(tables.baselines)]
+        for column, weight_place, part, policy in later_columns:
+            if self.row_scores[column] is not None:
+                own = part.place_in(chunk)
+                ratios = part.chosen(policy) / part.propensities
+                scores = expectation(policy, blend[..., own, :]).addcmul_(ratios, residuals[..., own])
+                self._keep(column, part, scores.sub_(logged_scores[..., own]))
+                residual_weights[weight_place, ..., own] += (
+                    (ratios - tables.logging_ratios[..., own]).abs_().clamp_max_(_MOST_RATIO)
+                )
+        residual_weights[1] /= max(1, int(anchors.is_runnable.sum()))
+        anchors.periods.add(self._residual_sums[0], residual_weights, chunk.rows)
+        anchors.periods.add(self._residual_sums[1], residual_weights.mul_(residuals.square_()), chunk.rows)
+
+        for period, part, sample, policies in tables.samples:
+            self._sample_sums[period].add(part, sample, policies, sample.of(blend[..., part.place_in(chunk), :]))
+
+    def finish(self) -> PeriodScores:
+        log, anchors, periods = self._log, self._anchors, self._anchors.periods
+        means = [
+            log.zeros(*log.leading, len(anchors)) if kept is None else periods.means(kept[1], kept[0])
+            for kept in self.row_scores
+        ]
+        degrees_of_freedom = anchors.pool(periods.sizes - 1)
+        counts, squares = anchors.pool(log.total(self._residual_sums))
+        counts[0] = degrees_of_freedom
+        of_all, of_anchors, *of_baselines = (squares + PRIOR_ROWS) / (counts + PRIOR_ROWS)
+        residual_variances = torch.stack([of_all, *[of_anchors] * len(anchors), *of_baselines], -1)
+
+        # Cov(Σ_a g μ, Σ_a h μ) + s_g s_h E Σ_a g h / p, which owes nothing to the sampling noise of the actions.
+        modelled, noise = torch.stack([self._all_columns(period) for period in range(len(anchors))], -3)
+        spreads = residual_variances.sqrt()
+        covariances = modelled + noise * spreads[..., None] * spreads[..., None, :]
+
+        # The logging policies' scores have no heavy weights, so their own variance is the better guide.
+        assert self.row_scores[0] is not None
+        deviations = periods.repeat(-means[0]).add_(self.row_scores[0][1])
+        seen_variances = (anchors.pool(periods.sums(deviations.square())) + PRIOR_ROWS) / (
+            degrees_of_freedom + PRIOR_ROWS
+        )
+        third_moments = anchors.pool(periods.sums(deviations.pow_(3))) / (degrees_of_freedom + PRIOR_ROWS)
+        cubed_rewards = self._blend.standardised(log.rewards[..., periods.rows]).pow_(3)
+        skewness = log.mean(cubed_rewards, int(periods.first_steps[0]))
+        late_slope = (third_moments / seen_variances.square())[..., max(0, len(anchors) - 3)]
+        calibrated = self._calibrated(covariances, seen_variances)
+        return PeriodScores(torch.stack(means, -1), calibrated, residual_variances, late_slope + skewness)
+
+    def _keep(self, column: int, part: Chunk, scores: Tensor) -> None:
+        if (kept := self.row_scores[column]) is not None:
+            kept[1][..., part.place_in(kept[0])] = scores
+
+    def _all_columns(self, period: int) -> Tensor:
+        """A period's two covariances (2, ..., columns, columns), with 0 for the anchors after it."""
+        identity = torch.eye(len(self.row_scores), dtype=torch.float64, device=self._log.device)
+        present = torch.cat([identity[: period + 2], identity[len(self._anchors) + 1 :]])
+        return present.mT @ self._sample_sums[period].covariances() @ present
+
+    def _calibrated(self, covariances: Tensor, seen_variances: Tensor) -> Tensor:
+        """Give the logging policies' scores the variance that was seen, pooled over nearby periods."""
+        anchors, sizes, modelled = self._anchors, self._anchors.periods.sizes, covariances[..., 0, 0]
+        if self._log.has_chosen_only_steps:
+            # A plain reward varies far more than a neighbouring whole row's score, so what is pooled is the ratio to
+            # the modelled variance. It is part of every column, and they must still cancel, so all are scaled alike.
+            return (
+                covariances * (seen_variances * anchors.pool(sizes) / anchors.pool(modelled * sizes))[..., None, None]
+            )
+        factors = pad((seen_variances / modelled).sqrt()[..., None], (0, covariances.shape[-1] - 1), value=1)
+        return covariances * factors[..., None] * factors[..., None, :]
+
+
+class _SampleSums:
+    """Over a period's sample of rows, for the pairs of its columns g and h."""
+
+    def __init__(self, log: Log, n_columns: int) -> None:
+        self._log, self._count = log, 0
+        self._modelled = log.zeros(*log.leading, n_columns)
+        # The sums of (Σ_a g μ)(Σ_a h μ), and of Σ_a g h / p.
+        self._products = log.zeros(2, *log.leading, n_columns, n_columns)
+        self._least_noise = log.zeros(*log.leading, n_columns)
+
+    def add(self, chunk: Chunk, sample: Sample, policies: Tensor, blend: Tensor) -> None:
+        """`policies` is (..., columns, sampled rows, arms), with the logging policy first."""
+        self._count += policies.shape[-2]
+        columns = _less(policies, policies[..., 0, :, :])
+        modelled = expectation(columns, blend[..., None, :, :])
+        self._modelled += modelled.sum(-1)
+        self._products[0] += modelled @ modelled.mT
+
+        logged = sample.of(chunk.probabilities)
+        weights = logged.clamp_min(TINY).rsqrt()
+        if self._log.has_chosen_only_steps:
+            # Σ_a g h / p = E g h / p², at the drawn arm. A period that drew no rare arm would seem too precise, so no
+            # variance is taken as less than if the other arms had equal shares, as on an ε-greedy policy's usual row.
+            filled = sample.of(chunk.filled_probabilities)[..., None, :, :]
+            if_even = _less(policies, filled[..., 0, :, :]).square_() / filled.clamp_min(TINY) * (filled > 0)
+            self._least_noise += if_even.sum((-2, -1))
+            weights = torch.where(sample.of(chunk.is_chosen_only), (logged > 0) / logged.clamp_min(TINY), weights)
+            columns, weights = _less(policies, logged).double(), weights.double()
+        weighted = _flat(columns.mul_(weights[..., None, :, :]))
+        self._products[1] += weighted @ weighted.mT
+
+    def covariances(self) -> Tensor:
+        """(2, ..., columns, columns): Cov(Σ_a g μ, Σ_a h μ), and E Σ_a g h / p."""
+        log = self._log
+        count = log.total(log.rewards.new_full((1,), self._count))
+        means, products = log.total(self._modelled) / count, log.total(self._products) / count
+        products[0] -= means[..., None] * means[..., None, :]
+        noise = products[1].diagonal(dim1=-2, dim2=-1)
+        noise.copy_(noise.maximum(log.total(self._least_noise) / count))
+        return products
+
+
+def _less(policies: Tensor, logging_policy: Tensor) -> Tensor:
+    """The columns: `logging_policy` (..., rows, arms), and then each of `policies` after the first, less it."""
+    columns = policies - logging_policy[..., None, :, :]
+    columns[..., 0, :, :] = logging_policy
+    return columns
+
+
+def _flat(tables: Tensor) -> Tensor:
+    """(..., rows × arms), in whichever order needs no copy."""
+    return (tables if tables.stride(-1) == 1 else tables.mT).flatten(-2)

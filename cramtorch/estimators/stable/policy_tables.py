@@ -1,0 +1,79 @@
+"""The policies that the headline reads on one chunk, as they are or with each replaced by its likeliest arm."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cramtorch.estimators.anchors import Anchors
+from cramtorch.logs.arm_tables import empty_table
+from cramtorch.logs.chunks import Chunk, Sample, TableMaker
+
+
+class PeriodSample(NamedTuple):
+    """A period's sampled rows in one chunk.
+
+    Attributes:
+        part: all the period's rows in the chunk.
+        policies: (..., columns, sampled rows, arms): the logging policy, the anchors so far, and the baselines.
+    """
+
+    period: int
+    part: Chunk
+    sample: Sample
+    policies: Tensor
+
+
+class PolicyTables:
+    """Each table is (..., rows, arms). The target stands in for an anchor that cannot be run.
+
+    Args:
+        chunk: rows that lie in the anchors' periods.
+        transform: turns each policy into the one that is asked about.
+
+    Attributes:
+        logging_policy: where only the propensity is known, the drawn arm has 1. What is linear in it stays unbiased.
+        logging_ratios: (..., rows) its importance ratios, which are 1 unless it was transformed.
+        anchors: each anchor whose period has begun, with the rows from its period on and its table on those.
+    """
+
+    def __init__(
+        self, chunk: Chunk, anchors: Anchors, baselines: Sequence[TableMaker], transform: Callable[[Tensor], Tensor]
+    ) -> None:
+        self.chunk, self._anchors = chunk, anchors
+        self.logging_policy = transform(chunk.probabilities)
+        self.logging_ratios = chunk.chosen(self.logging_policy) / chunk.propensities
+        if chunk.log.has_chosen_only_steps:
+            self.logging_policy = torch.where(chunk.is_chosen_only, chunk.probabilities > 0, chunk.probabilities)
+        self.target = transform(chunk.policy(anchors.target))
+        self.baselines = [chunk.shared(baseline) for baseline in baselines]
+        self.anchors: list[tuple[Chunk, Tensor]] = []
+        for step, first_step in zip(anchors.steps_to_run, anchors.periods.first_steps.tolist(), strict=True):
+            if part := chunk.from_step(first_step):
+                is_target = step == anchors.target
+                policy = self.target[..., part.place_in(chunk), :] if is_target else transform(part.policy(step))
+                self.anchors.append((part, policy))
+
+    @cached_property
+    def samples(self) -> list[PeriodSample]:
+        samples = []
+        for period, rows in self._anchors.periods.split(self.chunk.rows):
+            part = self.chunk.within(rows)
+            sample = part.sample(self._anchors.sample_strides[period])
+            if len(sample.rows):
+                tables = [(self.chunk, self.logging_policy), *self.anchors[: period + 1]]
+                tables += [(self.chunk, baseline) for baseline in self.baselines]
+                stacked = stack_policies([sample.of(table[..., part.place_in(rows), :]) for rows, table in tables])
+                samples.append(PeriodSample(period, part, sample, stacked))
+        return samples
+
+
+def stack_policies(tables: list[Tensor]) -> Tensor:
+    """(..., policies, rows, arms)."""
+    *leading, n_rows, n_arms = tables[0].shape
+    stacked = empty_table((*leading, len(tables), n_rows, n_arms), tables[0].dtype, tables[0].device)
+    for place, table in zip(stacked.unbind(-3), tables, strict=True):
+        place.copy_(table)
+    return stacked

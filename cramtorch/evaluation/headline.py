@@ -1,0 +1,81 @@
+"""The headline's results, from the rows of the latest arms and conditions."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cramtorch.estimators.inputs import EstimatorInputs
+from cramtorch.estimators.intervals import Interval, estimate_interval
+from cramtorch.estimators.stable.estimator import StableCram
+from cramtorch.execution.scan import Scan, chunk_rows
+from cramtorch.logs.devices import upload
+from cramtorch.logs.in_memory import select_replications
+
+
+@dataclass(frozen=True)
+class Headline:
+    """Each tensor has the log's leading dimensions.
+
+    Attributes:
+        interval: its standard error includes the allowance for bias. Skewed rewards lengthen one side.
+        model_share: from 0 to 1, the share of the target's decisions whose worth is modelled rather than measured.
+        answers: the lifts and `without_exploration`, if they were asked for.
+        curve_steps, curve: the anchor checkpoints, and their values along a last dimension; likewise.
+    """
+
+    interval: Interval
+    model_share: Tensor
+    answers: dict[str, Interval]
+    curve_steps: np.ndarray | None = None
+    curve: Interval | None = None
+
+
+def latest_headline(inputs: EstimatorInputs, estimator: StableCram, since: Tensor, confidence: float) -> Headline:
+    """Where the conditions changed, the later rows are read again, with anchors and a reward model of their own.
+
+    Args:
+        estimator: it has read all the rows.
+        since: (...) the first step of the latest arms and conditions.
+    """
+    first_steps = since.cpu().numpy()
+    if not first_steps.any():
+        return _read(inputs, estimator, confidence)
+    if not first_steps.ndim:
+        return _scan_again(replace(inputs, since=int(first_steps)), confidence)
+
+    # Replications whose conditions changed at different steps have different anchors, and so no common curve.
+    headline = replace(_read(inputs, estimator, confidence), curve_steps=None, curve=None)
+    most_rows = chunk_rows(inputs.log, inputs.policies.checkpoint_bytes)
+    for first_step in np.unique(first_steps[first_steps > 0]).tolist():
+        chosen = np.flatnonzero(first_steps == first_step)
+        log, policies = select_replications(inputs.log, inputs.policies, chosen)
+        again = _scan_again(replace(inputs, log=log, policies=policies, since=first_step), confidence, most_rows)
+        for of_all, of_chosen in zip(_tensors(headline), _tensors(again), strict=True):
+            of_all[upload(chosen, log.device)] = of_chosen
+    return headline
+
+
+def _scan_again(inputs: EstimatorInputs, confidence: float, most_rows: int | None = None) -> Headline:
+    estimator = StableCram(inputs)
+    Scan(inputs.log, inputs.policies, [estimator], inputs.swept_steps, inputs.since, most_rows).run()
+    return _read(inputs, estimator, confidence)
+
+
+def _read(inputs: EstimatorInputs, estimator: StableCram, confidence: float) -> Headline:
+    interval, anchors = estimate_interval(estimator.terms(), inputs.log, confidence), inputs.anchors
+    answers = {name: estimate_interval(terms, inputs.log, confidence) for name, terms in estimator.answers()}
+    if inputs.baselines is None:
+        return Headline(interval, estimator.model_share(), answers)
+    curve = estimator.curve(confidence)
+    if anchors.is_runnable[-1]:
+        # The last point is the headline itself, and must not differ from it by rounding.
+        ends = zip(vars(curve).values(), vars(interval).values(), strict=True)
+        curve = Interval(*(torch.cat([points[..., :-1], last[..., None]], -1) for points, last in ends))
+    return Headline(interval, estimator.model_share(), answers, anchors.steps[anchors.is_runnable], curve)
+
+
+def _tensors(headline: Headline) -> list[Tensor]:
+    intervals = (headline.interval, *headline.answers.values())
+    return [headline.model_share, *(part for interval in intervals for part in vars(interval).values())]

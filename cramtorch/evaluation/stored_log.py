@@ -1,0 +1,126 @@
+"""The rows of a store that have their rewards, as a log."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cramtorch.errors import CramError, StoreError
+from cramtorch.logs.devices import upload
+from cramtorch.logs.log import Log, RowSource
+from cramtorch.logs.shards import Shards
+from cramtorch.store.reader import Store
+from cramtorch.structured.segments import SegmentedContexts
+
+_ONE_PROCESS = Shards()
+_LEAST_READ_ROWS = 64
+
+
+@dataclass(frozen=True)
+class UsableRows:
+    """Attributes:
+    sizes: (steps,) the usable rows of each step that is evaluated, in all shards.
+    kept: their places among the rows that this process read.
+    warnings: that some rows cannot be used.
+    """
+
+    store: Store
+    shards: Shards
+    sizes: np.ndarray
+    kept: np.ndarray | slice
+    warnings: list[str]
+
+    def log(self, device: torch.device) -> Log:
+        store, n_steps = self.store, len(self.sizes)
+        return Log(
+            source=store if isinstance(self.kept, slice) else _KeptRows(store, self.kept),
+            actions=upload(store.actions[self.kept], device),
+            rewards=upload(store.rewards[self.kept], device),
+            propensities=upload(store.propensities[self.kept], device),
+            chosen_predictions=None
+            if store.chosen_predictions is None
+            else upload(store.chosen_predictions[self.kept], device),
+            batch_sizes=self.sizes,
+            n_arms=store.n_arms,
+            dtype=store.dtype,
+            context_bytes=store.context_bytes,
+            has_mask=store.has_mask,
+            chosen_only_steps=store.chosen_only_steps[:n_steps] & (self.sizes > 0),
+            recomputed_steps=store.recomputed_steps[:n_steps],
+            shards=self.shards,
+        )
+
+    def floor(self) -> np.ndarray | None:
+        """(steps,) the clipping floor of each logging policy, if it has one."""
+        if self.store.floor is None:
+            return None
+        floor = torch.zeros(self.store.n_steps, dtype=torch.float64)
+        floor[self.shards.owns(np.arange(self.store.n_steps))] = self.store.floor
+        return self.shards.total(floor)[: len(self.sizes)].numpy()
+
+
+def usable_rows(store: Store, missing_rewards: str, shards: Shards = _ONE_PROCESS) -> UsableRows:
+    """A missing reward is never read as 0. `store` holds the rows of the steps that `shards` gives this process."""
+    if store.n_steps < 2:
+        raise StoreError(
+            f"{store.folder}: holds {store.n_steps} finished steps, but cram needs 2 or more: a policy is judged on "
+            "later batches. Record more steps."
+        )
+    is_missing = store.rewards.isnan().numpy()
+    missing_here = np.diff(np.flatnonzero(is_missing).searchsorted(store.starts))
+    n_missing = shards.total(torch.from_numpy(missing_here)).numpy()
+    if not n_missing.any():
+        return UsableRows(store, shards, store.sizes, slice(None), [])
+
+    first_step = int(n_missing.nonzero()[0][0])
+    finding = f"{n_missing.sum():,} rewards have not arrived, the first of them in step {first_step + 1}"
+    assumption = "rewards go missing regardless of context, arm and reward"
+    kept: np.ndarray | slice
+    if missing_rewards == "drop":
+        sizes, kept = np.trim_zeros(store.sizes - n_missing, "b"), np.flatnonzero(~is_missing)
+        warning = f"{finding}. Their rows are left out, which is unbiased only if {assumption}."
+    else:
+        sizes, kept = store.sizes[:first_step], slice(int(store.starts[first_step]))
+        warning = (
+            f"{finding}. Only steps 1 to {first_step} are evaluated; missing_rewards='drop' would use later ones too."
+        )
+    if len(sizes) < 2:
+        raise CramError(
+            f"rewards: {finding}, which leaves fewer than 2 steps. Give them to Recorder.observe, or set "
+            f"missing_rewards='drop' if {assumption}."
+        )
+    return UsableRows(store, shards, sizes, kept, [warning])
+
+
+@dataclass(frozen=True)
+class _KeptRows(RowSource):
+    """The rows of a store at the ascending places `kept`."""
+
+    store: Store
+    kept: np.ndarray
+
+    def contexts(self, rows: slice) -> SegmentedContexts:
+        parts = [self.store.contexts(stored)[places] for stored, places in self._reads(rows)]
+        return SegmentedContexts([segment for part in parts for segment in part.segments])
+
+    def context_table(self, rows: slice) -> Tensor:
+        return self._join(self.store.context_table, rows)
+
+    def table(self, name: str, rows: slice) -> Tensor | None:
+        if self.store.table(name, slice(0, 0)) is None:
+            return None
+        return self._join(lambda stored: self.store.table(name, stored), rows)
+
+    def _join(self, read: Callable[[slice], Any], rows: slice) -> Tensor:
+        return torch.cat([read(stored)[places] for stored, places in self._reads(rows)])
+
+    def _reads(self, rows: slice) -> list[tuple[slice, Tensor]]:
+        """Ranges of the store, none much longer than `rows` however few are kept, and the kept places in each."""
+        if not len(kept := self.kept[rows]):
+            return [(slice(0, 0), torch.zeros(0, dtype=torch.int64))]
+        read_numbers = (kept - kept[0]) // max(2 * len(kept), _LEAST_READ_ROWS)
+        parts = np.split(kept, 1 + np.flatnonzero(np.diff(read_numbers)))
+        return [(slice(int(part[0]), int(part[-1]) + 1), torch.from_numpy(part - part[0])) for part in parts]

@@ -1,0 +1,63 @@
+"""Modules as a log's policies: its checkpoints, and a fixed policy beside them."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cramtorch.calling import copying, policy_calls
+from cramtorch.errors import CramError
+from cramtorch.execution.runner import CheckpointRunner
+from cramtorch.logs.arm_tables import empty_table
+from cramtorch.logs.chunks import Chunk
+from cramtorch.logs.log import Log
+from cramtorch.logs.policies import PolicySource, PreparedPolicies
+from cramtorch.structured import trees
+from cramtorch.structured.segments import SegmentedContexts
+
+_FIXED_POLICY_ROWS = 1024
+
+
+class CheckpointPolicies(PolicySource):
+    """Args:
+    is_reloaded: False where the checkpoints cannot differ from the policies that acted, as in a study.
+    """
+
+    def __init__(self, log: Log, runner: CheckpointRunner, saved_steps: np.ndarray, is_reloaded: bool = True) -> None:
+        self._log, self._runner = log, runner
+        self.saved_steps, self.is_reloaded, self.checkpoint_bytes = saved_steps, is_reloaded, runner.checkpoint_bytes
+
+    def prepare(self, rows: slice, available: Tensor | None) -> PreparedPolicies:
+        log = self._log
+        return self._runner.prepare(log.source.contexts(rows), available, log.n_arms, log.dtype)  # type: ignore[return-value]
+
+
+class FixedPolicy:
+    """A copy of a user's module, such as a baseline, for the rows of a store.
+
+    Args:
+        name: what an error calls it.
+    """
+
+    def __init__(self, policy: nn.Module, device: torch.device, name: str) -> None:
+        self._module, self._name = copying.private_copy(policy_calls.unwrap(policy, name), device), name
+
+    def probabilities(self, chunk: Chunk) -> Tensor:
+        log, contexts = chunk.log, chunk.log.source.contexts(chunk.rows)
+        assert isinstance(contexts, SegmentedContexts)
+        table = empty_table((len(chunk), log.n_arms), log.dtype, log.device).zero_()
+        for start in range(0, len(chunk), _FIXED_POLICY_ROWS):
+            for rows, tree, n_arms in contexts.pieces(slice(start, start + _FIXED_POLICY_ROWS)):
+                available = None if chunk.available is None else chunk.available[rows, :n_arms]
+                try:
+                    on_device = trees.to_device(tree, log.device)
+                    table[rows, :n_arms] = policy_calls.probabilities(
+                        self._module, on_device, available, n_arms, self._name
+                    )
+                except (RuntimeError, IndexError) as error:
+                    if trees.first_leaf(tree).any():
+                        raise
+                    raise CramError(
+                        f"{self._name}: it fails on contexts that are all 0 ({error}). If this log was imported "
+                        "without its contexts, import it again and name their columns with contexts=."
+                    ) from error
+        return table

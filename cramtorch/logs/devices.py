@@ -1,0 +1,18 @@
+"""Moving tensors to the device that evaluates them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def free_memory(device: torch.device) -> int | None:
+    """In bytes. None on the CPU, whose limit is its cache."""
+    return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None
+
+
+def upload(values: Tensor | np.ndarray, device: torch.device) -> Tensor:
+    """The host does not wait for the copy to a GPU."""
+    tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.ascontiguousarray(values))
+    if tensor.is_cpu and device.type == "cuda":
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)

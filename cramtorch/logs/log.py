@@ -1,0 +1,217 @@
+"""The log of a bandit: a few numbers a row in memory, and a source of everything wider.
+
+Steps are numbered from 0 here: policy π_t acts on the rows of step t (the paper's batch t + 1), having learned from
+the steps before it. `...` stands for a study's leading dimension of replications, which a single run lacks.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cramtorch.logs.devices import upload
+from cramtorch.logs.shards import Shards
+from cramtorch.structured.segments import SegmentedContexts
+
+# A range of rows is read at once if its contexts take at most this many bytes.
+_MOST_CONTEXT_BYTES = 2**25
+# Periods are summed one at a time if there are this few, or if they hold this many numbers on average.
+_FEW_PERIODS, _LONG_PERIOD = 12, 4096
+
+
+class RowSource(Protocol):
+    """What is too wide to hold for all rows. A store is one."""
+
+    def contexts(self, rows: slice) -> SegmentedContexts | Tensor:
+        """As the policies take them."""
+
+    def context_table(self, rows: slice) -> Tensor:
+        """The contexts as (..., rows, columns), for our own models and checks."""
+
+    def table(self, name: str, rows: slice) -> Tensor | None:
+        """(..., rows, arms) "probabilities", "predictions" or "available"; None if the log has no such table."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Log:
+    """The rows that this process evaluates, in order: all of them, or one shard made of whole steps.
+
+    Attributes:
+        actions, rewards: (..., rows) int64 and float64.
+        propensities: (..., rows) float64 p_i. The logged value, not a reload: rounding can flip an argmax.
+        chosen_predictions: (..., rows) the learner's own prediction for each action, if it made any.
+        batch_sizes: (steps,) the rows of each step in all shards. A step whose rewards were all dropped has none.
+        dtype: of the probabilities.
+        context_bytes: of one row's contexts; None where they are not known, as for arrays.
+        first_logged_step: the first step whose probabilities are real. Arrays lack the policy that acted at step 0.
+        chosen_only_steps: (steps,) bool, where no probability but the propensity is known.
+        recomputed_steps: (steps,) bool, where the other arms' probabilities and predictions come from the checkpoint.
+    """
+
+    source: RowSource
+    actions: Tensor
+    rewards: Tensor
+    propensities: Tensor
+    chosen_predictions: Tensor | None
+    batch_sizes: np.ndarray
+    n_arms: int
+    dtype: torch.dtype
+    context_bytes: int | None
+    has_mask: bool
+    chosen_only_steps: np.ndarray
+    recomputed_steps: np.ndarray
+    first_logged_step: int = 0
+    shards: Shards = field(default_factory=Shards)
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.batch_sizes)
+
+    @property
+    def n_rows(self) -> int:
+        """In all shards."""
+        return int(self.rows_left[0])
+
+    @property
+    def leading(self) -> torch.Size:
+        """(replications,) for a study, and () for a single run."""
+        return self.rewards.shape[:-1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.rewards.device
+
+    @cached_property
+    def has_chosen_only_steps(self) -> bool:
+        return bool(self.chosen_only_steps.any())
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """(steps + 1,) where each step's rows begin in this shard."""
+        return np.append(0, (self.batch_sizes * self.shards.owns(np.arange(self.n_steps))).cumsum())
+
+    @cached_property
+    def rows_left(self) -> np.ndarray:
+        """(steps + 1,) the rows of each step and all later ones, in all shards."""
+        return np.append(self.batch_sizes[::-1].cumsum()[::-1], 0)
+
+    @cached_property
+    def steps(self) -> "Periods":
+        """Each step as a period of its own."""
+        return Periods(self, np.arange(self.n_steps))
+
+    def rows_of(self, first_step: int, stop_step: int | None = None) -> slice:
+        """This shard's rows from `first_step` on, and before `stop_step` if it is given."""
+        return slice(int(self.starts[first_step]), int(self.starts[-1 if stop_step is None else stop_step]))
+
+    def step_before_last(self, n_rows: float) -> int:
+        """The latest step from which on there are at least `n_rows` rows; −1 if the whole log has fewer."""
+        return int((self.rows_left >= n_rows).sum()) - 1
+
+    def row_numbers(self, rows: slice) -> np.ndarray:
+        """The places of some of this shard's rows among the rows of all shards."""
+        numbers = np.arange(rows.start, rows.stop)
+        if self.shards.count == 1:
+            return numbers
+        offsets = self.n_rows - self.rows_left - self.starts
+        return numbers + offsets[self.starts.searchsorted(numbers, "right") - 1]
+
+    def ranges(self, most_rows: int, rows: slice | None = None) -> list[slice]:
+        """`rows`, or all rows, in nearly equal parts that are short enough to read at once."""
+        start, stop, _ = (rows or slice(None)).indices(int(self.starts[-1]))
+        context_bytes = (self.context_bytes or 0) * self.leading.numel()
+        most_rows = max(1, min(most_rows, _MOST_CONTEXT_BYTES // max(1, context_bytes)))
+        n_parts = -((start - stop) // most_rows)
+        edges = [start + (stop - start) * part // n_parts for part in range(n_parts)]
+        return list(map(slice, edges, [*edges[1:], stop]))
+
+    def gather(self, values: Tensor, places: np.ndarray, count: int) -> Tensor:
+        """(count, ...) from all shards, of which this one has the `values` at `places`, in ascending order."""
+        if self.shards.count == 1:
+            return values
+        # Sums are not defined for every narrow type.
+        wide = torch.promote_types(values.dtype, torch.float32) if values.is_floating_point() else torch.int64
+        gathered = values.new_zeros(count, *values.shape[1:], dtype=wide)
+        gathered[upload(places, values.device)] = values.to(wide)
+        return self.total(gathered).to(values.dtype)
+
+    def total(self, sums: Tensor) -> Tensor:
+        """The sum over the shards."""
+        return self.shards.total(sums)
+
+    def mean(self, per_row: Tensor, first_step: int) -> Tensor:
+        """(...) the mean over all shards of `per_row`, which holds this shard's rows from `first_step` on."""
+        return self.total(per_row.sum(-1, dtype=torch.float64)) / int(self.rows_left[first_step])
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        """`values` in float64, on the log's device."""
+        return upload(values.astype(np.float64), self.device)
+
+    def zeros(self, *shape: int) -> Tensor:
+        """float64, on the log's device."""
+        return self.rewards.new_zeros(shape)
+
+
+class Periods:
+    """Consecutive groups of steps, and sums over the rows of each. The last period runs to the end of the log.
+
+    Attributes:
+        first_steps: (periods,) ascending. Equal ones make periods without rows.
+        rows: this shard's rows in all the periods.
+        counts, sizes: (periods,) the rows of each in all shards, as integers on the host and as a float64 tensor.
+    """
+
+    def __init__(self, log: Log, first_steps: np.ndarray | Sequence[int]) -> None:
+        self.first_steps = np.asarray(first_steps)
+        self._device, self._shards = log.device, log.shards
+        edges = np.append(self.first_steps, log.n_steps)
+        self._starts = log.starts[edges]
+        self.rows = slice(int(self._starts[0]), int(self._starts[-1]))
+        self.counts = -np.diff(log.rows_left[edges])
+        self.sizes = log.tensor(self.counts)
+
+    def __len__(self) -> int:
+        return len(self.first_steps)
+
+    def rows_of(self, period: int) -> slice:
+        return slice(int(self._starts[period]), int(self._starts[period + 1]))
+
+    def split(self, rows: slice) -> list[tuple[int, slice]]:
+        """Each period that has some of `rows`, with those rows."""
+        edges = self._starts.clip(rows.start, rows.stop)
+        return [(int(period), slice(*edges[period : period + 2].tolist())) for period in np.diff(edges).nonzero()[0]]
+
+    def of_rows(self, rows: slice | np.ndarray) -> Tensor:
+        """(rows,) the period of each row, which must lie in one."""
+        if isinstance(rows, slice):
+            counts = np.diff(self._starts.clip(rows.start, rows.stop))
+            return upload(np.repeat(np.arange(len(self)), counts), self._device)
+        return upload(self._starts.searchsorted(rows, "right") - 1, self._device)
+
+    def add(self, sums: Tensor, per_row: Tensor, rows: slice | np.ndarray) -> None:
+        """Add `per_row` (..., rows), whose rows all lie in the periods, to this shard's `sums` (..., periods)."""
+        if isinstance(rows, slice):
+            first, last = self._starts.searchsorted((rows.start, rows.stop - 1), "right")
+            if last - first < max(_FEW_PERIODS, per_row.numel() // _LONG_PERIOD):
+                for period, own in self.split(rows):
+                    sums[..., period] += per_row[..., own.start - rows.start : own.stop - rows.start].sum(-1)
+                return
+        sums.scatter_add_(-1, self.of_rows(rows).expand_as(per_row), per_row.double())
+
+    def sums(self, per_row: Tensor, rows: slice | None = None) -> Tensor:
+        """(..., periods) float64 sums over all shards. `per_row` is for `rows`, by default those of all the periods."""
+        sums = per_row.new_zeros(*per_row.shape[:-1], len(self), dtype=torch.float64)
+        self.add(sums, per_row.double(), rows or self.rows)
+        return self._shards.total(sums)
+
+    def means(self, per_row: Tensor, rows: slice | None = None) -> Tensor:
+        """As `sums`, over the rows of each period; 0 where it has none."""
+        return self.sums(per_row, rows) / self.sizes.clamp_min(1)
+
+    def repeat(self, per_period: Tensor, rows: slice | None = None) -> Tensor:
+        """(..., rows) each row's entry of `per_period` (..., periods)."""
+        return per_period.gather(-1, self.of_rows(rows or self.rows).expand(*per_period.shape[:-1], -1))
