@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from cramtorch.execution.tracing import tensors_in
+from cramtorch.execution.programs import tensors_in
 
 DEVICE = torch.device("cuda", 0)
 _WAITING = {"_local_scalar_dense", "nonzero", "equal", "allclose", "masked_select", "bincount", "_unique2"}

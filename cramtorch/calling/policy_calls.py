@@ -164,7 +164,8 @@ def normalised(table: Tensor) -> Tensor:
     """
     sums = table.sum(-1, keepdim=True)
     is_off = (sums - 1).abs_() > _EXACT_SUM
-    return table / sums.where(is_off, 1) if is_off.any() else table
+    # On a GPU, asking whether any row is off would make the host wait.
+    return table if table.is_cpu and not is_off.any() else table / sums.where(is_off, 1)
 
 
 def is_half_precision(policy: nn.Module, autocast: str | None) -> bool:

@@ -1,16 +1,14 @@
-"""The log's contexts, arranged for few and large calls. Rows of equal shapes are joined; none is ever padded."""
+"""A chunk's contexts, arranged for few and large calls. Rows of equal shapes are joined; none is ever padded."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.execution.loading import free_memory, upload
-from cramtorch.execution.runnable import Runnable
-from cramtorch.execution.tracing import TRIAL_ROWS
+from cramtorch.logs.devices import free_memory, upload
 from cramtorch.structured import trees
 from cramtorch.structured.segments import SegmentedContexts
 from cramtorch.structured.trees import Tree
@@ -20,90 +18,80 @@ _SAMPLE_ROWS = 2048
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Rows that one network can take in one call.
+    """Rows that a module can take in one call.
 
     Attributes:
-        rows: their places in the log, ascending.
+        rows: their places in the chunk, ascending. Only a sample may hold one twice.
         tree: their contexts, each tensor with `row_dim` leading dimensions before the rows.
     """
 
-    network: Runnable
     rows: np.ndarray
     tree: Tree
     n_arms: int
     row_dim: int = 0
+    is_sample: bool = False
 
-    @property
+    @cached_property
     def shapes(self) -> Hashable:
-        return self.n_arms, *((name, leaf.dtype, leaf.shape[1:]) for name, leaf in trees.leaves(self.tree).items())
+        return self.n_arms, trees.layout(self.tree)
 
     @cached_property
     def row_bytes(self) -> int:
         return max(1, sum(leaf.nbytes for leaf in trees.leaves(self.tree).values()) // max(1, len(self.rows)))
 
     def within(self, rows: slice) -> slice:
-        """The part of the group that lies in a range of the log's rows."""
+        """The part of the group that lies in a range of the chunk's rows."""
         return slice(*self.rows.searchsorted((rows.start, rows.stop)).tolist())
 
     def part(self, part: slice) -> "Group":
         tree = trees.map_tree(lambda leaf: leaf.narrow(self.row_dim, part.start, part.stop - part.start), self.tree)
-        return replace(self, rows=self.rows[part], tree=tree)
+        return Group(self.rows[part], tree, self.n_arms, self.row_dim)
 
     def sample(self, n_rows: int) -> "Group":
         """Exactly so many rows, spread over the group or repeated."""
-        places = np.linspace(0, len(self.rows) - 1, n_rows).round().astype(int)
+        return self.take(np.linspace(0, len(self.rows) - 1, n_rows).round().astype(int))
 
-        def take(leaf: Tensor) -> Tensor:
-            return leaf.index_select(self.row_dim, upload(torch.from_numpy(places), leaf.device))
+    def take(self, places: np.ndarray) -> "Group":
+        def select(leaf: Tensor) -> Tensor:
+            return leaf.index_select(self.row_dim, upload(places, leaf.device))
 
-        return replace(self, rows=self.rows[places], tree=trees.map_tree(take, self.tree))
+        return Group(self.rows[places], trees.map_tree(select, self.tree), self.n_arms, self.row_dim, is_sample=True)
 
     def places(self, device: torch.device, first_row: int = 0) -> slice | Tensor:
         """An index of the rows, in a table that begins at `first_row`."""
         start, stop = int(self.rows[0]) - first_row, int(self.rows[-1]) + 1 - first_row
-        # Only a sample, which is small, may hold a row twice.
-        if stop - start == len(self.rows) and (len(self.rows) > TRIAL_ROWS or (np.diff(self.rows) == 1).all()):
+        if stop - start == len(self.rows) and not self.is_sample:
             return slice(start, stop)
-        return upload(torch.from_numpy(self.rows - first_row), device)
+        return upload(self.rows - first_row, device)
 
     def inputs(self, available: Tensor | None, device: torch.device) -> tuple[Tree, Tensor | None]:
-        """The contexts on the device, and their part of the log's mask."""
+        """The contexts on the device, and their part of the chunk's mask."""
         mask = None if available is None else available[..., self.places(device), : self.n_arms]
         return trees.map_tree(lambda leaf: upload(leaf, device), self.tree), mask
 
 
-def group_contexts(network: Runnable, contexts: SegmentedContexts, room: int) -> list[Group]:
-    """Joining copies, so contexts of more than `room` bytes stay in their segments."""
-    groups = [
-        Group(network, np.arange(rows.start, rows.stop), tree, n_arms) for rows, tree, n_arms in contexts.pieces()
-    ]
-    return join(groups) if contexts.nbytes <= room else groups
-
-
-def join(groups: list[Group]) -> list[Group]:
-    """One group for each network and set of shapes."""
+def group_contexts(contexts: SegmentedContexts, room: int) -> list[Group]:
+    """One group for each set of shapes. Joining copies, so contexts beyond `room` bytes stay in their segments."""
+    segments = [Group(np.arange(rows.start, rows.stop), tree, n_arms) for rows, tree, n_arms in contexts.pieces()]
+    if len(segments) == 1 or contexts.nbytes > room:
+        return segments
     alike: dict[Hashable, list[Group]] = {}
-    for group in groups:
-        alike.setdefault((group.network, group.shapes), []).append(group)
-    return [parts[0] if len(parts) == 1 else _concatenate(parts) for parts in alike.values()]
-
-
-def _concatenate(parts: list[Group]) -> Group:
-    rows = np.concatenate([part.rows for part in parts])
-    columns = map(torch.cat, zip(*(trees.leaves(part.tree).values() for part in parts), strict=True))
-    tree = trees.map_tree(lambda _: next(columns), parts[0].tree)
-    if (np.diff(rows) < 0).any():
-        order = rows.argsort()
-        rows, tree = rows[order], trees.take_rows(tree, torch.from_numpy(order))
-    return replace(parts[0], rows=rows, tree=tree)
+    for segment in segments:
+        alike.setdefault(segment.shapes, []).append(segment)
+    return [
+        Group(
+            np.concatenate([part.rows for part in parts]), trees.concatenate([p.tree for p in parts]), parts[0].n_arms
+        )
+        for parts in alike.values()
+    ]
 
 
 def place(groups: list[Group], device: torch.device) -> list[Group]:
-    """Contexts move to the device once if they take under a quarter of its free memory, and chunk by chunk if not."""
+    """Contexts move to the device once if they take under a quarter of its free memory, and call by call if not."""
     free = free_memory(device)
     if free is not None and sum(group.row_bytes * len(group.rows) for group in groups) > free // 4:
         return groups
-    return [replace(group, tree=trees.to_device(group.tree, device)) for group in groups]
+    return [replace(group, tree=trees.map_tree(partial(upload, device=device), group.tree)) for group in groups]
 
 
 def find_distinct(group: Group, most: int) -> tuple[Group, Tensor] | None:
@@ -126,5 +114,5 @@ def find_distinct(group: Group, most: int) -> tuple[Group, Tensor] | None:
         if len(places) > most:
             return None
     firsts = torch.from_numpy(np.unique(found, return_index=True)[1])
-    distinct = Group(group.network, np.arange(len(firsts)), rows[firsts], group.n_arms)
+    distinct = Group(np.arange(len(firsts)), rows[firsts], group.n_arms)
     return distinct, torch.from_numpy(found).view(values.shape[: row_dim + 1])

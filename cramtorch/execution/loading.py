@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.execution.ranges import divide
+from cramtorch.logs.devices import upload
 
 State = dict[str, Tensor]
 
@@ -155,15 +156,3 @@ class CheckpointLoader:
             self._room -= size
             self._cache |= {step: (block, place) for place, step in enumerate(steps)}
         return block
-
-
-def free_memory(device: torch.device) -> int | None:
-    """None on the CPU, whose limit is its cache."""
-    return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None
-
-
-def upload(tensor: Tensor, device: torch.device) -> Tensor:
-    """The host does not wait for the copy to a GPU."""
-    if tensor.is_cpu and device.type == "cuda":
-        return tensor.pin_memory().to(device, non_blocking=True)
-    return tensor.to(device)

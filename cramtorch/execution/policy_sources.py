@@ -28,7 +28,7 @@ class CheckpointPolicies(PolicySource):
 
     def prepare(self, rows: slice, available: Tensor | None) -> PreparedPolicies:
         log = self._log
-        return self._runner.prepare(log.source.contexts(rows), available, log.n_arms, log.dtype)  # type: ignore[return-value]
+        return self._runner.prepare(log.source.contexts(rows), available, log.n_arms, log.dtype)
 
 
 class FixedPolicy:

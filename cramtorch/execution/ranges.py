@@ -2,9 +2,6 @@
 
 from itertools import pairwise
 
-# Matrix products are fastest on a multiple of this many rows.
-VECTOR_ROWS = 16
-
 
 def divide(whole: slice, most: int) -> list[slice]:
     """Nearly equal parts of at most `most` (or 1) each."""
@@ -22,7 +19,3 @@ def divide_rows(rows: slice, most: int) -> list[slice]:
     """
     edges = sorted({rows.start, *range(rows.stop, rows.start, -(1 << max(1, most).bit_length() - 1))})
     return [slice(start, stop) for start, stop in pairwise(edges)]
-
-
-def is_whole_chunk(n_rows: int) -> bool:
-    return n_rows.bit_count() == 1

@@ -29,13 +29,14 @@ from cramtorch.estimators.registry import ESTIMATORS, target_value
 from cramtorch.evaluation.driver import measure
 from cramtorch.evaluation.findings import versions
 from cramtorch.evaluation.settings import EvaluationSettings
-from cramtorch.execution.loading import MemoryCheckpoints, free_memory
+from cramtorch.execution.loading import MemoryCheckpoints
 from cramtorch.execution.policy_sources import CheckpointPolicies
 from cramtorch.execution.runner import CheckpointRunner
 from cramtorch.experiments.environment import EnvironmentDataset
 from cramtorch.experiments.experiment import LEARNING_KEYS, Experiment, PlayedStep, check_same_config
 from cramtorch.experiments.run import run_briefly
 from cramtorch.logs.arm_tables import arranged, join_rows
+from cramtorch.logs.devices import free_memory
 from cramtorch.logs.in_memory import log_of_tensors
 from cramtorch.logs.log import Log
 from cramtorch.reports.files import STUDY_FILE, write_csv, write_study

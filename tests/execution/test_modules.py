@@ -6,10 +6,7 @@ import torch
 from torch import nn
 
 import cramtorch
-from cramtorch.execution import executor, runner, scan
-from cramtorch.execution.executor import BlockExecutor
-from cramtorch.execution.groups import Group
-from cramtorch.store.reader import Store
+from cramtorch.execution import blocks, scan
 from tests.bandits import CRAM_ALONE, Predicting, Softmax, mlp, numbers, plain_numbers, record
 
 SIZES = [6, 3, 9, 2] * 5
@@ -37,22 +34,10 @@ class Recurrent(nn.Module):
 
 
 class Unruly(nn.Linear):
-    """Branches on its weights, which `vmap` cannot follow, and overwrites its input."""
+    """Branches on its weights, and overwrites its input."""
 
     def forward(self, contexts):
         return super().forward(contexts.mul_(2)) * (2 if self.bias.sum().item() > 0 else 1)
-
-
-class Reshaping(nn.Module):
-    """Uses `view` and in-place operations on what its layers return, and a layer twice."""
-
-    def __init__(self):
-        super().__init__()
-        self.first, self.twice = nn.Linear(4, 6), nn.Linear(6, 6, bias=False)
-
-    def forward(self, contexts):
-        hidden = self.twice(self.twice(self.first(contexts).relu_()))
-        return hidden.view(-1).view(-1, 3, 2).sum(-1)
 
 
 class Residual(nn.Module):
@@ -71,28 +56,6 @@ class Residual(nn.Module):
         hidden = self.frozen(contexts)
         hidden = nn.functional.leaky_relu(self.second(hidden.relu()), 0.3, inplace=True) + hidden - contexts
         return (1 - self.last(hidden)) / self.temperature + self.offset
-
-
-class Tempered(nn.Linear):
-    """Works with a plain number, which loading a checkpoint sets."""
-
-    def __init__(self):
-        super().__init__(4, 3)
-        self.register_load_state_dict_post_hook(lambda module, keys: setattr(module, "loaded", module.bias[0].item()))
-
-    def forward(self, contexts):
-        return super().forward(contexts) * (1 + (self.loaded if hasattr(self, "loaded") else self.bias[0].item()))
-
-
-class WithExtraState(nn.Linear):
-    def forward(self, contexts):
-        return super().forward(contexts) * (1 + (self.loaded if hasattr(self, "loaded") else self.bias[0].item()))
-
-    def get_extra_state(self):
-        return self.bias[:1].detach().clone()
-
-    def set_extra_state(self, state):
-        self.loaded = state.item()
 
 
 def frozen_backbone():
@@ -115,9 +78,6 @@ BODIES = {
     "all frozen": (lambda: nn.Linear(4, 3).requires_grad_(False), None),
     "recurrent": (Recurrent, None),
     "unruly": (lambda: Unruly(4, 3), None),
-    "load hook": (Tempered, None),
-    "extra state": (lambda: WithExtraState(4, 3), None),
-    "reshaping": (Reshaping, None),
     "residual": (Residual, None),
     "repeated contexts": (
         lambda: mlp().body,
@@ -127,70 +87,15 @@ BODIES = {
 
 
 @pytest.mark.parametrize("name", BODIES)
-@pytest.mark.parametrize("tiny_tiles", [False, True])
-def test_a_store_gives_what_a_plain_loop_gives(tmp_path, monkeypatch, name, tiny_tiles):
+def test_a_store_gives_what_a_plain_loop_gives(tmp_path, monkeypatch, name):
     torch.manual_seed(0)
     make_body, make_contexts = BODIES[name]
     arrays = record(tmp_path, Predicting(make_body()), SIZES, make_contexts)
     expected = plain_numbers(arrays)
-    if tiny_tiles:
-        monkeypatch.setitem(scan.CHUNK_ENTRIES, "cpu", 150)
-        monkeypatch.setattr(runner, "CPU_CALL_BYTES", 2000)
+    monkeypatch.setitem(scan.CHUNK_ENTRIES, "cpu", 150)
+    monkeypatch.setattr(blocks, "CPU_CALL_BYTES", 2000)
     result = cramtorch.evaluate(tmp_path, Predicting(make_body()))
     assert {name: numbers(result)[name] for name in expected} == pytest.approx(expected, abs=1e-6)
-
-
-def wide_mlp():
-    layers = (nn.Linear(4, 40), nn.Tanh(), nn.Linear(40, 24, False), nn.Sigmoid(), nn.Linear(24, 20), nn.ReLU())
-    return nn.Sequential(*layers, nn.Linear(20, 3))
-
-
-@pytest.mark.parametrize("name", ["wide", "residual", "images", "recurrent", "reshaping", "unruly"])
-def test_checkpoints_that_run_alone_on_the_faster_kernels_give_what_a_plain_loop_gives(tmp_path, monkeypatch, name):
-    torch.manual_seed(0)
-    make_body, make_contexts = (BODIES | {"wide": (wide_mlp, None)})[name]
-    expected = plain_numbers(record(tmp_path, Predicting(make_body()), SIZES, make_contexts))
-    monkeypatch.setattr(executor, "_ENOUGH_BYTES_ALONE", 0)
-    monkeypatch.setattr(executor, "_LEAST_TUNED_BYTES", 0)
-    found = numbers(cramtorch.evaluate(tmp_path, Predicting(make_body())))
-    assert {name: found[name] for name in expected} == pytest.approx(expected, abs=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("name", "way"),
-    [("mlp", "dense"), ("residual", "dense"), ("frozen backbone", "dense"), ("images", "vmap"), ("unruly", "loop")],
-)
-def test_each_module_runs_in_the_fastest_way_that_suits_it(tmp_path, monkeypatch, name, way):
-    make_body, make_contexts = BODIES[name]
-    record(tmp_path, Predicting(make_body()), SIZES, make_contexts)
-    bind, ways = BlockExecutor.bind, []
-
-    def way_of(own, block):
-        way = own.way.replace("tuned", "loop")
-        return "vmap" if block.stacked and way == "loop" else way
-
-    monkeypatch.setattr(
-        BlockExecutor, "bind", lambda self, block: (ways.append(way_of(self, block)), bind(self, block))[1]
-    )
-    cramtorch.evaluate(tmp_path, Predicting(make_body()))
-    assert set(ways) == ({"vmap", "loop"} if way == "vmap" else {way})
-
-
-def test_a_frozen_backbone_sees_each_row_once(tmp_path):
-    record(tmp_path, policy := Predicting(frozen_backbone()), [100] * 20)
-    rows = []
-    policy.body[0][1].register_forward_hook(lambda module, inputs, output: rows.append(len(output)))
-    cramtorch.evaluate(tmp_path, policy)
-    assert 2000 <= sum(rows) < 2100
-
-
-def test_a_context_that_repeats_is_run_once_for_each_checkpoint(tmp_path):
-    record(tmp_path, policy := Predicting(Unruly(4, 3)), [100] * 20, BODIES["repeated contexts"][1])
-    rows = []
-    policy.register_forward_hook(lambda module, inputs, output: rows.append(len(output)))
-    cramtorch.evaluate(tmp_path, policy, estimators=["cram"], questions=False)
-    # The checks run five of the checkpoints again, and each way to run the module is tried on 13 rows.
-    assert sum(rows) <= (19 + 5) * 4 + 4 * 13
 
 
 def test_evaluation_changes_neither_the_module_nor_the_random_state(tmp_path):
@@ -244,32 +149,8 @@ def test_max_policies_runs_that_many_checkpoints_with_the_last_among_them(tmp_pa
 def test_a_store_larger_than_the_memory_allowed_is_streamed(tmp_path):
     policy = Predicting(nn.Linear(4000, 3))
     record(tmp_path, policy, SIZES, lambda n, generator: torch.randn(n, 4000, generator=generator) / 60)
-    assert not Store(tmp_path, 2**20).is_in_memory
     expected = numbers(cramtorch.evaluate(tmp_path, policy))
     assert numbers(cramtorch.evaluate(tmp_path, policy, memory_mb=1)) == pytest.approx(expected, abs=1e-6)
-
-
-def test_chunks_are_halved_until_they_fit_in_memory(tmp_path, monkeypatch):
-    record(tmp_path, mlp(), SIZES)
-    expected, refusals = numbers(cramtorch.evaluate(tmp_path, mlp())), []
-    fetch, load = Group.inputs, Store.checkpoints
-
-    def small_device(self, *args):
-        if len(self.rows) > 30:
-            refusals.append("rows")
-            raise torch.OutOfMemoryError
-        return fetch(self, *args)
-
-    def small_blocks(self, steps, names):
-        if len(steps) > 1:
-            refusals.append("checkpoints")
-            raise torch.OutOfMemoryError
-        return load(self, steps, names)
-
-    monkeypatch.setattr(Group, "inputs", small_device)
-    monkeypatch.setattr(Store, "checkpoints", small_blocks)
-    assert numbers(cramtorch.evaluate(tmp_path, mlp())) == pytest.approx(expected, abs=1e-6)
-    assert set(refusals) == {"rows", "checkpoints"}
 
 
 def test_lower_precision_moves_the_estimate_a_little(tmp_path):

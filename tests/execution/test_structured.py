@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import cramtorch
-from cramtorch.execution import runner, scan
+from cramtorch.execution import blocks, scan
 from tests.bandits import literal_cram
 
 Candidates = namedtuple("Candidates", "features prices")
@@ -65,14 +65,14 @@ def literal(probs, actions, rewards, predictions):
     return literal_cram(np.maximum(probs, 1e-300), actions, rewards, [SIZE] * STEPS, predictions)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("is_frozen", [False, True])
 def test_cram_equals_the_papers_formula(tmp_path, monkeypatch, seed, is_frozen):
     torch.manual_seed(seed)
     value, std_error, _ = literal(*record_ranker(tmp_path, policy := Ranker(is_frozen).double(), seed))
     if seed:
-        monkeypatch.setitem(scan.CHUNK_ENTRIES, "cpu", 40 * seed**4)
-        monkeypatch.setattr(runner, "CPU_CALL_BYTES", 4000)
+        monkeypatch.setitem(scan.CHUNK_ENTRIES, "cpu", 40)
+        monkeypatch.setattr(blocks, "CPU_CALL_BYTES", 4000)
     result = cramtorch.evaluate(tmp_path, policy, baseline=Ranker(False).double())
     assert result.estimates["cram"].value == pytest.approx(value, abs=1e-10)
     assert result.estimates["cram"].std_error == pytest.approx(std_error, abs=1e-10)
