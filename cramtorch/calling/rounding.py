@@ -35,6 +35,13 @@ def allowance(is_half_precision: bool) -> Allowance:
     return Allowance(5e-2, 0.1, 1e-2) if is_half_precision else Allowance(3e-3, 0.02, 1e-4)
 
 
+def is_repeat(reloaded: Tensor, logged: Tensor, actions: Tensor) -> bool:
+    """Whether two (rows, arms) tables are as near as two calls in full precision, at the chosen arms too."""
+    allowed, propensities = allowance(is_half_precision=False), logged.gather(1, actions[:, None])[:, 0]
+    is_near = bool((distances(reloaded, logged) <= allowed.repeat_distance).all())
+    return is_near and not allowed.count_beyond(distances(reloaded, propensities, actions))
+
+
 def distances(reloaded: Tensor, logged: Tensor, actions: Tensor | None = None) -> Tensor:
     """(..., rows) total variation distances between tables of (..., rows, arms).
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from cramtorch.calling import policy_calls
+from cramtorch.calling import policy_calls, rounding
 from cramtorch.errors import StoreError
 from cramtorch.importing.arms import Numbering
 from cramtorch.importing.replay import Replayer
@@ -19,6 +19,7 @@ from cramtorch.importing.schedule import ScheduledStep
 from cramtorch.policies.policy import Policy
 from cramtorch.recording.policy_columns import policy_columns
 from cramtorch.store.atomic_files import sync_folder
+from cramtorch.store.compaction import is_large
 from cramtorch.store.writer import StoreWriter
 
 
@@ -64,12 +65,17 @@ class Draft:
         spec = policy.spec if isinstance(policy, Policy) else None
         has_every_policy = all(step.checkpoint is not None for step in self.steps)
         for is_saved, batch, n_arms in self._batches():
-            if policy is not None and has_every_policy:
-                # Then the policy's reward predictions and its floor can be kept too.
+            is_reproducible = False
+            is_acting = is_saved and "probabilities" in batch
+            if policy is not None and is_acting and (has_every_policy or is_large(batch["probabilities"])):
                 own = policy_columns(policy, batch["contexts"], batch.get("available"), writer.schema)
-                batch = own | batch | {"probabilities": batch["probabilities"].to(own["probabilities"].dtype)}
+                is_reproducible = rounding.is_repeat(own["probabilities"], batch["probabilities"], batch["actions"])
+                is_reproducible &= not policy_calls.is_half_precision(policy, None)
+                if has_every_policy:
+                    # Then the policy's reward predictions and its floor can be kept too.
+                    batch = own | batch | {"probabilities": batch["probabilities"].to(own["probabilities"].dtype)}
             state = policy_calls.plain_state(policy, keep_vars=True) if policy is not None and is_saved else None
-            writer.add_step(state, batch, spec, n_arms)
+            writer.add_step(state, batch, spec, n_arms, is_reproducible=is_reproducible)
 
     def _batches(self) -> Iterator[tuple[bool, dict[str, Any], int]]:
         """For each step: whether it has a checkpoint, which is then loaded; its columns; and its number of arms."""

@@ -10,11 +10,14 @@ import torch
 import xxhash
 from torch import Tensor, nn
 
-from cramtorch.calling import policy_calls
+from cramtorch.calling import policy_calls, rounding
 from cramtorch.errors import CramError
 from cramtorch.estimators.confidence_sequence import AsymptoticSequence, LiftSequence, ValueSequence
+from cramtorch.evaluation.architecture import architecture, run_on_rows
 from cramtorch.results import Estimate
+from cramtorch.store.compaction import is_large
 from cramtorch.store.reader import Store
+from cramtorch.store.schema import POOLED_ARMS
 from cramtorch.store.step_file import raw_bytes
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
@@ -57,12 +60,26 @@ class Draw(NamedTuple):
     logged: np.ndarray
     baseline: np.ndarray
 
+    def pooled(self) -> "Draw":
+        """A few columns that give the same lift: the chosen arm's, and sums over the arms that pass the same caps.
+
+        The lift's caps on the ratio of baseline to logged probability are the powers of two.
+        """
+        n_rows = len(self.actions)
+        caps_passed = np.frexp(self.baseline / np.maximum(self.logged, 1e-100))[1].clip(0, POOLED_ARMS - 2)
+        columns = 1 + caps_passed.astype(np.int64)
+        columns[np.arange(n_rows), self.actions] = 0
+        cells = (columns + POOLED_ARMS * np.arange(n_rows)[:, None]).ravel()
+        sums = (np.bincount(cells, table.ravel(), n_rows * POOLED_ARMS) for table in (self.logged, self.baseline))
+        return Draw(np.zeros(n_rows, np.int64), *(each.reshape(n_rows, POOLED_ARMS) for each in sums))
+
 
 class LiveEstimate:
     """Counts a step once it and all earlier ones have every reward, so that the order of arrival cannot matter.
 
     Attributes:
         n_counted: how many steps that is.
+        needs_policy: the steps (from 1) of a resumed store whose probabilities only their checkpoints can give.
     """
 
     def __init__(self, reward_range: Any, baseline: nn.Module | None, confidence: float) -> None:
@@ -80,6 +97,7 @@ class LiveEstimate:
             low, high = self.reward_range
             self._limits = min(low, float(np.float32(low))), max(high, float(np.float32(high)))
         self.n_counted = 0
+        self.needs_policy: set[int] = set()
         self._draws: dict[int, Draw] = {}
         self._rewards: dict[int, np.ndarray] = {}
 
@@ -99,7 +117,8 @@ class LiveEstimate:
             return None
         logged = _exactly_normalised(batch["probabilities"])
         baseline = self.baseline.probabilities(batch["contexts"], batch.get("available"), logged.shape[1])
-        return Draw(batch["actions"].numpy().copy(), logged, baseline)
+        draw = Draw(batch["actions"].numpy().copy(), logged, baseline)
+        return draw.pooled() if is_large(batch["probabilities"]) else draw
 
     def add_step(self, step: int, draw: Draw | None) -> None:
         if draw is not None:
@@ -108,12 +127,7 @@ class LiveEstimate:
     def complete(self, step: int, rewards: np.ndarray) -> Iterator[int]:
         """Take all the rewards of a step, and yield each step that this lets count, once it does."""
         self._rewards[step] = rewards
-        while (ready := self._rewards.pop(self.n_counted + 1, None)) is not None:
-            self.n_counted += 1
-            self._value.add(ready)
-            if self._lift:
-                self._lift.add(ready, *self._draws.pop(self.n_counted))
-            yield self.n_counted
+        return self._count()
 
     def replay(self, store: Store) -> None:
         """Go through a resumed store as its recorder did, one step at a time, which gives the very same numbers."""
@@ -126,15 +140,51 @@ class LiveEstimate:
             rows = store.step_rows(step - 1)
             rewards = store.rewards[rows].numpy().copy()
             self.check_rewards(rewards, step)
-            if self.baseline:
-                contexts, n_arms = store.contexts(rows).segments[0]
-                batch = {"contexts": contexts, "actions": store.actions[rows]}
-                for name in ("probabilities", "available") if store.is_masked else ("probabilities",):
-                    if (table := store.table(name, rows)) is not None:
-                        batch[name] = table[:, :n_arms]
-                self.add_step(step, self.run_baseline(batch))
+            if self.baseline and store.recomputed_steps[step - 1]:
+                self._take_pooled(self.baseline, store, step)
+            elif self.baseline:
+                self.add_step(step, self.run_baseline(_stored_batch(store, step)))
             if not np.isnan(rewards).any():
                 list(self.complete(step, rewards))
+
+    def recompute(self, store: Store, policy: nn.Module) -> None:
+        """Count the steps that have waited for the policy's architecture."""
+        device = next((each.device for each in (*policy.parameters(), *policy.buffers())), torch.device("cpu"))
+        module, draws, distances = architecture(store, policy, device), {}, []
+        for step in sorted(self.needs_policy):
+            module.load_state_dict(store.checkpoints([step - 1])[1])
+            rows = store.step_rows(step - 1)
+            with policy_calls.uncompiled():
+                table = run_on_rows(module, store, rows, device).to("cpu", copy=True)
+            distances.append(store.distances_from_log(table, rows))
+            table.scatter_(1, store.actions[rows, None], store.propensities[rows, None].to(table.dtype))
+            draws[step] = self.run_baseline(_stored_batch(store, step) | {"probabilities": table})
+        if rounding.allowance(is_half_precision=False).is_exceeded(torch.cat(distances)):
+            raise CramError(
+                "policy: with the store's checkpoints, it does not give the probabilities that were logged, which the "
+                "live lift needs. Give the architecture that was recorded, or leave the baseline out."
+            )
+        for step, draw in draws.items():
+            self.add_step(step, draw)
+        self.needs_policy.clear()
+        list(self._count())
+
+    def _take_pooled(self, baseline: Baseline, store: Store, step: int) -> None:
+        """The step's pooled tables serve, if it was recorded with this very baseline."""
+        if (pooled := store.pooled_baseline(step - 1)) is not None:
+            batch, (logged, stored) = _stored_batch(store, step), pooled.numpy().swapaxes(0, 1).copy()
+            table = baseline.probabilities(batch["contexts"], batch.get("available"), batch["probabilities"].shape[1])
+            if np.allclose(table[np.arange(len(table)), batch["actions"].numpy()], stored[:, 0], rtol=1e-3, atol=0):
+                return self.add_step(step, Draw(np.zeros(len(table), np.int64), logged, stored))
+        self.needs_policy.add(step)
+
+    def _count(self) -> Iterator[int]:
+        while (step := self.n_counted + 1) in self._rewards and step not in self.needs_policy:
+            rewards, self.n_counted = self._rewards.pop(step), step
+            self._value.add(rewards)
+            if self._lift:
+                self._lift.add(rewards, *self._draws.pop(step))
+            yield step
 
     def estimates(self) -> dict[str, Estimate]:
         """Without a range, the one key is "asymptotic_value", and is absent until there are rows enough."""
@@ -145,13 +195,28 @@ class LiveEstimate:
         return found
 
     def warn_if_stalled(self) -> None:
-        if len(self._rewards) >= max(_STALLED_STEPS, self.n_counted / 4):
+        if self.n_counted + 1 in self.needs_policy:
+            warnings.warn(
+                f"cramtorch: the live estimate ends at step {self.n_counted} until the next act or record. Step "
+                f"{self.n_counted + 1} was recorded without this baseline, so its lift needs the policy.",
+                stacklevel=3,
+            )
+        elif len(self._rewards) >= max(_STALLED_STEPS, self.n_counted / 4):
             warnings.warn(
                 f"cramtorch: the live estimate ends at step {self.n_counted}, since step {self.n_counted + 1} still "
                 "waits for a reward, long after later ones came. recorder.pending lists the rows. If silence means "
                 '"no click", observe a 0.',
                 stacklevel=3,
             )
+
+
+def _stored_batch(store: Store, step: int) -> dict[str, Any]:
+    """The columns of a step (from 1) that the baseline and the lift need."""
+    rows = store.step_rows(step - 1)
+    contexts, n_arms = store.contexts(rows).segments[0]
+    names = ("probabilities", "available") if store.is_masked else ("probabilities",)
+    tables = {name: table[:, :n_arms] for name in names if (table := store.table(name, rows)) is not None}
+    return {"contexts": contexts, "actions": store.actions[rows]} | tables
 
 
 def _exactly_normalised(probabilities: Tensor) -> np.ndarray:

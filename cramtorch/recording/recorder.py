@@ -21,10 +21,12 @@ from cramtorch.errors import CramError, StoreError
 from cramtorch.policies.policy import Policy
 from cramtorch.recording.live import LiveEstimate
 from cramtorch.recording.monitor import Monitor
-from cramtorch.recording.policy_columns import policy_columns, wants_rows
+from cramtorch.recording.policy_columns import decides_at_once, policy_columns, wants_rows
 from cramtorch.recording.round_trip import RoundTrip
 from cramtorch.results import Estimate
+from cramtorch.store.compaction import is_large
 from cramtorch.store.layout import Delivery
+from cramtorch.store.schema import POOLED_BASELINE
 from cramtorch.store.writer import StoreWriter
 from cramtorch.structured import trees
 from cramtorch.validation import inputs
@@ -169,8 +171,9 @@ class Recorder:
         policy = policy_calls.unwrap(policy)
         is_random = any(module.training and isinstance(module, _MODE_DEPENDENT) for module in policy.modules())
         with self._calling(policy, contexts, available) as (batch, versions):
+            own = batch["probabilities"]
             if probabilities is not None:
-                batch["probabilities"] = _as_sampled(probabilities, batch["probabilities"])
+                batch["probabilities"] = _as_sampled(probabilities, own)
             elif is_random:
                 warnings.warn(
                     "cramtorch: the policy has dropout or batch norm in training mode, but is logged in eval(). "
@@ -181,7 +184,9 @@ class Recorder:
             batch["actions"] = inputs.as_actions(actions, *batch["probabilities"].shape)
             inputs.check_drawable(batch["probabilities"], batch["actions"])
             rewards = None if rewards is None else inputs.as_rewards(rewards, len(batch["actions"]), _LATE)
-            self._add_step(policy, batch, rewards, checkpoint, versions)
+            is_own = probabilities is None or not is_large(own)
+            is_own = is_own or rounding.is_repeat(own, batch["probabilities"], batch["actions"])
+            self._add_step(policy, batch, rewards, checkpoint, versions, is_own)
 
     @on_host()
     def observe(self, rewards: Any, step: int | None = None, rows: Any = None) -> None:
@@ -310,8 +315,15 @@ class Recorder:
             yield policy_columns(policy, contexts, available, self.writer.schema), versions
 
     def _add_step(
-        self, policy: nn.Module, batch: dict[str, Any], rewards: Tensor | None, is_forced: bool, versions: list[int]
+        self,
+        policy: nn.Module,
+        batch: dict[str, Any],
+        rewards: Tensor | None,
+        is_forced: bool,
+        versions: list[int],
+        is_own: bool = True,
     ) -> None:
+        """`is_own` is False if the batch's probabilities are not quite those that the policy gave."""
         step = self.writer.n_steps + 1
         is_saved = read_value("checkpoint", is_forced, bool) or (step - 1) % self._checkpoint_every == 0
         is_saved |= not self.writer.last_saved
@@ -319,6 +331,8 @@ class Recorder:
         batch["rewards"] = torch.from_numpy(unknown) if rewards is None else rewards
         if self._live and rewards is not None:
             self._live.check_rewards(rewards.numpy(), step)
+        if self._live and self._live.needs_policy and self.writer.earlier:
+            self._live.recompute(self.writer.earlier, policy)
         draw = self._live.run_baseline(batch) if self._live else None
         spec = policy.spec if isinstance(policy, Policy) else None
         if self._round_trip and spec is None and step > self._round_trip.next_step:
@@ -330,7 +344,11 @@ class Recorder:
                     raise
         autocast = policy_calls.active_autocast(trees.first_leaf(batch["contexts"]).device)
         state = policy_calls.plain_state(policy, keep_vars=True) if is_saved else None
-        self.writer.add_step(state, batch, spec, autocast=autocast)
+        is_reproducible = is_saved and is_own and self._can_recompute(policy, batch, autocast)
+        is_reproducible = is_reproducible and not _was_trained_meanwhile(policy, versions)
+        if is_reproducible and draw is not None:
+            batch[POOLED_BASELINE] = torch.from_numpy(np.stack([draw.logged, draw.baseline], 1))
+        self.writer.add_step(state, batch, spec, autocast=autocast, is_reproducible=is_reproducible)
 
         self._is_interleaved |= step - 1 in self._waiting and step - 1 not in (self._own_step, self._first_step)
         self._this_thread.step = step
@@ -347,6 +365,17 @@ class Recorder:
             # Not a warning, which `-W error` would turn into the failure of a step that is stored.
             logging.getLogger("cramtorch").warning(_TRAINED_MEANWHILE)
             self._has_warned_of_training = True
+
+    def _can_recompute(self, policy: nn.Module, batch: dict[str, Any], autocast: str | None) -> bool:
+        """Whether the step's tables are large, and its checkpoint is known to give them back."""
+        if not is_large(batch["probabilities"]) or policy_calls.is_half_precision(policy, autocast):
+            return False
+        if isinstance(policy, Policy):
+            return True
+        if not (self._round_trip and self._round_trip.reproduces_probabilities):
+            return False
+        # A `predict_rewards` of the user's own may rest on a model that no checkpoint holds and that learns later.
+        return "predictions" not in batch or (decides_at_once(policy) and self._round_trip.reproduces_predictions)
 
     def _complete(self, step: int, rewards: np.ndarray) -> None:
         if self._monitor:

@@ -19,9 +19,11 @@ from torch import Tensor, nn
 
 from cramtorch.calling import policy_calls, rounding
 from cramtorch.calling.copying import copy_module
+from cramtorch.calling.default_device import as_the_caller
 from cramtorch.calling.operations import OperationWatcher, storage_key
 from cramtorch.calling.rounding import Allowance
 from cramtorch.errors import CramError
+from cramtorch.store.compaction import is_large
 from cramtorch.store.step_file import raw_bytes
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
@@ -30,6 +32,8 @@ _MOST_ROWS = 128
 _LONGEST_GAP = 128
 _LARGE_MODULE_BYTES, _LARGE_TENSOR_BYTES, _LARGE_CONTAINER = 2**22, 2**16, 64
 _MOST_SUSPECT_CHECKS = 3
+# As a share of the largest prediction.
+_PREDICTION_ERROR = 1e-4
 _OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 _ADVICE = "Nothing of this step was stored. If you will not evaluate this store, round_trip=False skips the check."
 
@@ -48,12 +52,20 @@ class Trial(NamedTuple):
         with policy_calls.autocasting(device, self.autocast):
             return policy_calls.probabilities(policy, contexts, self.available, self.n_arms).to("cpu", copy=True)
 
+    def predicts(self, policy: Any, expected: Tensor, device: torch.device) -> bool:
+        """Whether `predict_rewards` gives these (rows, arms) predictions, but for rounding."""
+        with suppress(Exception), as_the_caller():
+            found = policy.predict_rewards(trees.clone(trees.to_device(self.contexts, device))).cpu()
+            return bool((found - expected).abs().max() <= _PREDICTION_ERROR * expected.abs().max())
+        return False
+
 
 @dataclass(frozen=True)
 class Snapshot:
     """A policy at a check.
 
     Attributes:
+        predictions: those logged for the trial's rows, if their table is large.
         weights: copies on the CPU of the state that may change.
         fingerprints: of the rest, the large frozen parameters.
         attributes: what the module held outside its state, as text.
@@ -62,6 +74,7 @@ class Snapshot:
     step: int
     trial: Trial
     output: Tensor
+    predictions: Tensor | None
     weights: dict[str, Tensor]
     fingerprints: dict[str, bytes]
     attributes: dict[str, str]
@@ -72,6 +85,7 @@ class RoundTrip:
 
     Attributes:
         next_step: the step (from 0) at which the next check is due.
+        reproduces_predictions: False once an earlier checkpoint has not given its large table of predictions back.
     """
 
     def __init__(self) -> None:
@@ -79,6 +93,12 @@ class RoundTrip:
         self._last: Snapshot | None = None
         self._thawed: set[str] = set()
         self._has_warned = False
+        self.reproduces_predictions = True
+
+    @property
+    def reproduces_probabilities(self) -> bool:
+        """Whether a check has been made, and none has left any doubt."""
+        return self._last is not None and not (self._has_warned or self._n_suspect_checks)
 
     def check(self, policy: nn.Module, batch: Mapping[str, Any], step: int) -> None:
         """Raises a CramError that names the cause; or warns, if the fault is as yet too small for `evaluate` to mind.
@@ -109,7 +129,9 @@ class RoundTrip:
                 self._compare_with_batch(output, logged, len(rows.unique()), is_half)
             else:
                 self._n_suspect_checks = 0
-            now = Snapshot(step, trial, output, weights, fingerprints, attributes)
+            is_predicted = "predictions" in batch and is_large(batch["predictions"])
+            predictions = batch["predictions"][rows].cpu() if is_predicted else None
+            now = Snapshot(step, trial, output, predictions, weights, fingerprints, attributes)
             if self._last:
                 self._check_earlier_checkpoint(policy, twin, self._last, now, device, allowed)
         if self._last and self._last.step < step:
@@ -164,6 +186,8 @@ class RoundTrip:
                 restored = restore(policy, twin, then.weights, device)
                 distances = rounding.distances(then.trial.run(restored, device), then.output)
             if not _differs(distances, allowed):
+                if then.predictions is not None and self.reproduces_predictions:
+                    self.reproduces_predictions = then.trial.predicts(restored, then.predictions, device)
                 return
         suspects = _changed(then.attributes, now.attributes) or "no attribute did, so look for a global or a closure"
         fault = (

@@ -27,13 +27,14 @@ class Columns:
         sizes = np.array([step.n_rows for step in steps], np.int64)
         self.starts = np.append(0, (sizes * is_kept).cumsum())
         self.dtypes = {name: entry.dtype for step in layouts.values() for name, entry in step.entries.items()}
-        # For each column, the bytes of a row in each step, and where each step begins in the joined bytes.
-        self._row_bytes: dict[str, np.ndarray] = {}
+        # For each column, the entries of a row in each step, and where each step begins in the joined bytes.
+        self._widths: dict[str, np.ndarray] = {}
+        self._no_widths = np.zeros(len(steps), np.int64)
         self._offsets: dict[str, np.ndarray] = {}
         for name in self.dtypes:
             spans = (step.entries[name].span if name in step.entries else slice(0, 0) for step in layouts.values())
             step_bytes = np.array([span.stop - span.start for span in spans], np.int64)[layout_of_step]
-            self._row_bytes[name] = step_bytes // sizes
+            self._widths[name] = step_bytes // (sizes * self.dtypes[name].itemsize)
             self._offsets[name] = np.append(0, (step_bytes * is_kept).cumsum())
         self._held: dict[str, Tensor] = {}
         self._unfilled: list[tuple[str, memoryview, list[int]]] = []
@@ -66,9 +67,7 @@ class Columns:
 
     def widths(self, name: str) -> np.ndarray:
         """(steps,) the entries of one row; 0 in a step without this column."""
-        if name not in self.dtypes:
-            return np.zeros(len(self._entries), np.int64)
-        return self._row_bytes[name] // self.dtypes[name].itemsize
+        return self._widths.get(name, self._no_widths)
 
     def steps_of(self, rows: slice) -> slice:
         """The steps from that of the first of these rows to that of the last."""
@@ -88,7 +87,7 @@ class Columns:
         if steps.start == steps.stop:
             return _allocate(0, dtype)[0]
         start, stop = (
-            int(offsets[step] + (row - self.starts[step]) * self._row_bytes[name][step])
+            int(offsets[step] + (row - self.starts[step]) * self._widths[name][step] * dtype.itemsize)
             for step, row in ((steps.start, rows.start), (steps.stop - 1, rows.stop))
         )
         if name in self._held:

@@ -24,7 +24,7 @@ import xxhash
 from cramtorch.errors import StoreError
 from cramtorch.store.atomic_files import Content, write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST, STEPS, JOURNAL, LOCK, PARTIAL = "store.json", "steps", "rewards.jsonl", "lock", "partial"
 
 # Links are never followed, and a pipe in a file's place does not block.

@@ -8,7 +8,7 @@ import os
 import re
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 
 import numpy as np
@@ -19,9 +19,10 @@ from cramtorch.calling import rounding
 from cramtorch.errors import CramError, StoreError
 from cramtorch.store.batches import Batches
 from cramtorch.store.columns import Columns
+from cramtorch.store.compaction import CHOSEN, MASK_BITS
 from cramtorch.store.history import History
 from cramtorch.store.layout import JOURNAL, STEPS, Manifest, read_journal, step_name
-from cramtorch.store.schema import Schema, Signature, StepColumns
+from cramtorch.store.schema import POOLED_ARMS, POOLED_BASELINE, Schema, Signature, StepColumns
 from cramtorch.store.step_file import POLICY, Header
 from cramtorch.store.steps import StepReader
 from cramtorch.structured import trees
@@ -86,9 +87,9 @@ class Store:
         self._arms = np.array([step.n_arms for step in steps], np.int64)
         self.n_arms = int(self._arms.max(initial=0))
         self.chosen_only_steps = columns.widths("propensities") > 0
-        self.recomputed_steps = np.zeros(self.n_steps, bool)
-        self.dtype = columns.dtypes.get("propensities") or columns.dtypes.get("probabilities", torch.float32)
-        self.is_masked = "available" in columns.dtypes
+        self.recomputed_steps = columns.widths(CHOSEN["probabilities"]) > 0
+        self.dtype = columns.dtypes.get("propensities") or self._dtype_of("probabilities") or torch.float32
+        self.is_masked = "available" in columns.dtypes or MASK_BITS in columns.dtypes
         self.has_mask = self.is_masked or bool((self._arms < self.n_arms).any())
         field_bytes = (columns.widths(path) * columns.dtypes[path].itemsize for path in self.schema.fields)
         self.context_bytes = int(np.max(sum(field_bytes), initial=0))
@@ -145,10 +146,16 @@ class Store:
             table = columns.padded(name, rows, self.n_arms).to(dtype)
         else:
             table = chosen.new_zeros(rows.stop - rows.start, self.n_arms, dtype=dtype)
-        lacking = torch.from_numpy(np.flatnonzero(columns.by_row(columns.widths(name) == 0, rows)))
+        lacking = torch.from_numpy(np.flatnonzero(columns.by_row(columns.widths(name), rows) == 0))
         if len(lacking):
             table[lacking, self.actions[rows][lacking]] = chosen[rows][lacking].to(dtype)
         return table
+
+    def pooled_baseline(self, step: int) -> Tensor | None:
+        """(rows, 2, pooled arms) what a live lift needs of a step that does not keep its probabilities."""
+        if POOLED_BASELINE not in self._steps[step].entries:
+            return None
+        return self._columns.read(POOLED_BASELINE, self.step_rows(step)).view(-1, 2, POOLED_ARMS)
 
     def distances_from_log(self, probabilities: Tensor, rows: slice) -> Tensor:
         """(rows,) how far (rows, their arms) probabilities are from those logged on some rows of one step."""
@@ -244,11 +251,15 @@ class Store:
             steps.append(admitted[header])
         return steps
 
+    def _dtype_of(self, table: str) -> torch.dtype | None:
+        return self._columns.dtypes.get(table) or self._columns.dtypes.get(CHOSEN[table])
+
     def _check_rows(self) -> tuple[Tensor, Tensor | None]:
         """The chosen arms' propensities and predictions, with the Recorder's checks: other code may write stores."""
         n_rows, dtypes = len(self.actions), self._columns.dtypes
         propensities = self.rewards.new_empty(n_rows)
-        predictions = self.rewards.new_empty(n_rows, dtype=dtypes["predictions"]) if "predictions" in dtypes else None
+        predicted_as = self._dtype_of("predictions")
+        predictions = None if predicted_as is None else self.rewards.new_empty(n_rows, dtype=predicted_as)
         has_tables = "probabilities" in dtypes or "predictions" in dtypes
         stride = max(1, _ENTRIES_AT_ONCE // max(8, self.n_arms * has_tables))
         for start in range(0, n_rows, stride):
@@ -258,29 +269,33 @@ class Store:
                 if (self.actions[rows].numpy() >= self._columns.by_row(self._arms, rows)).any():
                     raise CramError("actions: a row holds an arm that its step does not have.")
                 inputs.check_finite("rewards", self.rewards[rows].nan_to_num(0, math.inf, -math.inf))
-                self._read_chosen("probabilities", "propensities", rows, propensities[rows])
+                self._read_chosen("probabilities", rows, propensities[rows])
                 inputs.check_drawable(propensities[rows], self.actions[rows], start)
                 if predictions is not None:
-                    self._read_chosen("predictions", None, rows, predictions[rows])
+                    self._read_chosen("predictions", rows, predictions[rows])
             except StoreError:
                 raise
             except CramError as error:
                 raise StoreError(f"{self.folder}: {error}") from None
         return propensities, predictions
 
-    def _read_chosen(self, name: str, alone: str | None, rows: slice, into: Tensor) -> None:
-        """Check a table, and take the chosen arms' entries from it; or from the column that holds them `alone`."""
-        columns, chosen = self._columns, into.numpy()
-        has_table = columns.by_row(columns.widths(name) > 0, rows)
+    def _read_chosen(self, name: str, rows: slice, into: Tensor) -> None:
+        """Check a table, and take the chosen arms' entries from it, or from a column that holds them alone."""
+        columns, is_probability = self._columns, name == "probabilities"
+        has_table = columns.by_row(columns.widths(name), rows) > 0
         if has_table.any():
             table = columns.padded(name, rows, self.n_arms)
-            check = inputs.check_probabilities if name == "probabilities" else inputs.check_finite
+            check = inputs.check_probabilities if is_probability else inputs.check_finite
             check(name, table if has_table.all() else table[torch.from_numpy(has_table)])
             into.copy_(table.gather(1, self.actions[rows, None])[:, 0])
-        if alone and not has_table.all():
-            chosen[~has_table] = values = columns.read(alone, rows).numpy()
-            if (row := inputs.first_row(~((values > 0) & (values <= 1)))) is not None:
-                raise CramError(f"propensities: {values[row]} is not a probability above 0.")
+        for alone in columns.dtypes.keys() & ({CHOSEN[name], "propensities"} if is_probability else {CHOSEN[name]}):
+            values = columns.read(alone, rows)
+            inputs.check_finite(alone, values)
+            # A policy's own sum may be a rounding error above 1.
+            most = 1 if alone == "propensities" else 1 + inputs.sum_tolerance(values.dtype, self.n_arms)
+            if is_probability and (row := inputs.first_row(((values <= 0) | (values > most)).numpy())) is not None:
+                raise CramError(f"{alone}: {values[row]} is not a probability above 0.")
+            into.numpy()[columns.by_row(columns.widths(alone), rows) > 0] = values.numpy()
 
     def _deliver_rewards(self) -> tuple[int, int]:
         """Fill in the journal's rewards. Returns how many lines that took, and their bytes."""
@@ -304,12 +319,22 @@ class Store:
 
     def _mask(self, rows: slice) -> Tensor:
         """In a step without a mask, all its arms were available."""
-        columns = self._columns
-        if not self.is_masked:
-            return torch.from_numpy(np.arange(self.n_arms) < columns.by_row(self._arms, rows)[:, None])
-        mask = columns.padded("available", rows, self.n_arms)
-        unmasked_arms = columns.by_row(self._arms * (columns.widths("available") == 0), rows)
-        return mask | torch.from_numpy(np.arange(self.n_arms) < unmasked_arms[:, None]) if unmasked_arms.any() else mask
+        columns, n_arms = self._columns, self.n_arms
+        parts = []
+        if "available" in columns.dtypes:
+            parts.append(columns.padded("available", rows, n_arms).numpy())
+        if MASK_BITS in columns.dtypes:
+            packed = columns.padded(MASK_BITS, rows, (n_arms + 7) // 8).numpy()
+            parts.append(np.unpackbits(packed, axis=1, count=n_arms).view(bool))
+        unmasked_arms = columns.by_row(self._unmasked_arms, rows)
+        if unmasked_arms.any() or not parts:
+            parts.append(np.arange(n_arms) < unmasked_arms[:, None])
+        return torch.from_numpy(reduce(np.logical_or, parts))
+
+    @cached_property
+    def _unmasked_arms(self) -> np.ndarray:
+        """(steps,) the arms of each step that has no mask, and 0 for the others."""
+        return self._arms * (self._columns.widths("available") + self._columns.widths(MASK_BITS) == 0)
 
     @cached_property
     def _segment_steps(self) -> list[int]:

@@ -7,22 +7,29 @@ import torch
 from torch import Tensor
 
 from cramtorch.errors import CramError
+from cramtorch.store.compaction import CHOSEN, MASK_BITS
 from cramtorch.store.step_file import Entry, Header
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
 
 _REALS = (torch.float32, torch.float64)
-# The types of each column, and how many of the dimensions (rows, arms) it has.
-_COLUMNS = {
-    "actions": ((torch.int64,), 1),
-    "rewards": ((torch.float64,), 1),
-    "propensities": ((torch.float64,), 1),
-    "probabilities": (_REALS, 2),
-    "predictions": (_REALS, 2),
-    "available": ((torch.bool,), 2),
-    "floor": ((torch.float64,), 0),
+# The pooled tables of a live baseline have the chosen arm, and a group of arms for each cap on the importance weights.
+POOLED_BASELINE, POOLED_ARMS = "pooled_baseline", 23
+# The types of each column, and its shape, where a name stands for a length that the step has.
+_COLUMNS: dict[str, tuple[tuple[torch.dtype, ...], tuple[str | int, ...]]] = {
+    "actions": ((torch.int64,), ("rows",)),
+    "rewards": ((torch.float64,), ("rows",)),
+    "propensities": ((torch.float64,), ("rows",)),
+    "probabilities": (_REALS, ("rows", "arms")),
+    "predictions": (_REALS, ("rows", "arms")),
+    "available": ((torch.bool,), ("rows", "arms")),
+    "floor": ((torch.float64,), (1,)),
+    **dict.fromkeys(CHOSEN.values(), (_REALS, ("rows",))),
+    MASK_BITS: ((torch.uint8,), ("rows", "mask bytes")),
+    POOLED_BASELINE: ((torch.float64,), ("rows", 2, POOLED_ARMS)),
 }
-_OCCASIONAL = {"available", "propensities", "probabilities"}
+_OCCASIONAL = {"available", "propensities", "probabilities", MASK_BITS, POOLED_BASELINE}
+
 
 Signature = dict[str, tuple[torch.dtype, tuple[int, ...]]]
 
@@ -59,12 +66,19 @@ class StepColumns(NamedTuple):
     def of(cls, header: Header) -> "StepColumns":
         """Raises ValueError if they do not fit together."""
         others = {name: header.entries[name] for name in _COLUMNS if name in header.entries}
-        if not {"actions", "rewards"} <= others.keys() or ("probabilities" in others) == ("propensities" in others):
+        n_forms = len(others.keys() & {"probabilities", "propensities", CHOSEN["probabilities"]})
+        if not {"actions", "rewards"} <= others.keys() or n_forms != 1:
             raise ValueError("a column is missing")
+        is_compact = CHOSEN["probabilities"] in others
+        misplaced = "predictions" if is_compact else CHOSEN["predictions"]
+        if misplaced in others or {"available", MASK_BITS} <= others.keys() or (is_compact and not header.facts.saved):
+            raise ValueError("its columns do not fit together")
         n_rows, n_arms = math.prod(others["actions"].shape), header.facts.n_arms
+        lengths: dict[str | int, int] = {"rows": n_rows, "arms": n_arms, "mask bytes": (n_arms + 7) // 8}
         for name, (dtype, shape, _) in others.items():
-            dtypes, n_dimensions = _COLUMNS[name]
-            if shape != ((n_rows, n_arms)[:n_dimensions] or (1,)) or dtype not in dtypes or min(n_rows, n_arms) < 1:
+            dtypes, dimensions = _COLUMNS[name]
+            expected = tuple(lengths.get(each, each) for each in dimensions)
+            if shape != expected or dtype not in dtypes or min(n_rows, n_arms) < 1:
                 raise ValueError(f"its {name} have the wrong shape or type")
         found = header.named("contexts")
         stored = [found.get(name) for name in ([""] if "" in found else map("/{}".format, range(len(found))))]
@@ -120,4 +134,9 @@ class Schema:
 
     @staticmethod
     def _describe(columns: StepColumns) -> dict[str, str]:
-        return {name: f"{entry.dtype} with {len(entry.shape)} dimensions" for name, entry in columns.entries.items()}
+        """A column of the chosen arm's entries counts as the table that it stands for."""
+        kinds = {name: f"{entry.dtype} with {len(entry.shape)} dimensions" for name, entry in columns.entries.items()}
+        for table, chosen in CHOSEN.items():
+            if kinds.pop(chosen, None):
+                kinds[table] = f"{columns.entries[chosen].dtype} with 2 dimensions"
+        return kinds

@@ -16,6 +16,7 @@ from cramtorch.errors import CramError, StoreError
 from cramtorch.store import layout, step_file
 from cramtorch.store.atomic_files import make_folder_durably, sync_folder
 from cramtorch.store.changes import Changes, Remembered, find_changes, remember
+from cramtorch.store.compaction import compacted
 from cramtorch.store.layout import Delivery, Manifest
 from cramtorch.store.reader import Store
 from cramtorch.store.schema import Schema, Signature, StepColumns, context_columns, first_difference
@@ -88,12 +89,15 @@ class StoreWriter:
         spec: dict[str, Any] | None = None,
         n_arms: int | None = None,
         autocast: str | None = None,
+        is_reproducible: bool = False,
     ) -> None:
         """Store a batch's columns with the state of the policy that acted on it, and its spec if it is built in.
 
         Args:
             checkpoint: None if the policy is not to be saved.
             batch: `contexts` is a tree. It has `probabilities`, or else `propensities` and then `n_arms`.
+            is_reproducible: whether the checkpoint gives the batch's probabilities and predictions back. If those are
+                large, only the chosen arm's are then stored.
         """
         for path, leaf in trees.leaves(batch["contexts"]).items():
             _check_storable(path, leaf)
@@ -105,6 +109,7 @@ class StoreWriter:
         changes = Changes() if checkpoint is None else find_changes(checkpoint, self._remembered)
 
         step, n_arms = self.n_steps + 1, int(n_arms or tensors["probabilities"].shape[1])
+        tensors = compacted(tensors, is_reproducible and checkpoint is not None)
         facts = StepFacts(trees.describe(batch["contexts"]), n_arms, checkpoint is not None, autocast, changes.copies)
         header, parts = self._encoder.encode(tensors | changes.tensors, facts, self.manifest.identity + step)
         new_columns = None if header is self._header else StepColumns.of(header)

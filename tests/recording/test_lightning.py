@@ -66,8 +66,11 @@ LOADERS = {
 
 
 @pytest.mark.parametrize("kind", LOADERS)
-def test_a_fit_resumed_in_mid_epoch_ends_as_an_unbroken_one_and_asks_for_no_reward_twice(tmp_path, kind):
+def test_a_fit_resumed_in_mid_epoch_ends_as_an_unbroken_one_and_asks_for_no_reward_twice(tmp_path, monkeypatch, kind):
     fit(tmp_path / "whole", LOADERS[kind](), unbroken := Bandit())
+    if is_compact := kind == "in order":
+        monkeypatch.setattr("cramtorch.store.compaction._MOST_ARMS", 1)
+        monkeypatch.setattr("cramtorch.store.compaction._LEAST_ENTRIES", 1)
     crash(tmp_path, LOADERS[kind]())
     asked = []
 
@@ -76,7 +79,7 @@ def test_a_fit_resumed_in_mid_epoch_ends_as_an_unbroken_one_and_asks_for_no_rewa
         return pays_label(batch, actions)
 
     fit(tmp_path, LOADERS[kind](), resumed := Bandit(seed=1), environment, resume=True, ckpt_path="step=8.ckpt")
-    assert len(asked) == 20 - 12
+    assert len(asked) == 20 - 12 and Store(tmp_path / "store").recomputed_steps.all() == is_compact
     assert torch.equal(stored_rows(tmp_path / "store"), stored_rows(tmp_path / "whole/store"))
     assert torch.equal(Store(tmp_path / "store").batches.actions, Store(tmp_path / "whole/store").batches.actions)
     assert torch.equal(resumed.body[1].weight, unbroken.body[1].weight)

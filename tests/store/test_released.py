@@ -15,7 +15,7 @@ import cramtorch
 from cramtorch.store.layout import FORMAT_VERSION
 from cramtorch.store.reader import Store
 from tests.bandits import mlp, numbers, record
-from tests.store import release, shop
+from tests.store import catalogue, release, shop
 
 RELEASED = Path(__file__).parent / "released"
 STORES = sorted(path.parent for path in RELEASED.glob("v*/*/store.json"))
@@ -29,7 +29,8 @@ def test_there_are_stores_of_every_format_version():
 @pytest.mark.parametrize("store", STORES, ids=lambda store: f"{store.parent.name}/{store.name}")
 def test_a_released_store_gives_the_estimates_that_it_gave(store):
     expected = json.loads((store.parent / "expected.json").read_text())[store.name]
-    result = cramtorch.evaluate(store, {"own_module": mlp(), "shop": shop.Shop()}.get(store.name))
+    policies = {"own_module": mlp(), "shop": shop.Shop(), "catalogue": catalogue.policy_at()}
+    result = cramtorch.evaluate(store, policies.get(store.name))
     assert {name: numbers(result)[name] for name in expected} == pytest.approx(expected, abs=1e-4)
 
 
@@ -84,3 +85,14 @@ def test_a_released_study_and_comparison_can_be_shown_and_saved(tmp_path):
     gap = comparison.values["a"].value - comparison.values["b"].value
     assert comparison.differences["a", "b"].value == pytest.approx(gap) and comparison.best in repr(comparison)
     assert "<svg" in (comparison.save(tmp_path) / "comparison.html").read_text() and comparison._repr_html_()
+
+
+def test_the_released_compact_store_holds_its_masks_and_resumes_its_live_lift(tmp_path):
+    store = shutil.copytree(RELEASED / "v3/catalogue", tmp_path / "store")
+    assert Store(store).recomputed_steps.tolist() == [True, True, False, True]
+    assert torch.equal(Store(store).table("available", slice(0, 16)), catalogue.batch_at(0)[1])
+    live = {"reward_range": (0, 1), "baseline": catalogue.policy_at(9)}
+    resumed, unbroken = catalogue.play(store, [4], **live), catalogue.play(tmp_path / "new", range(5), **live)
+    assert vars(resumed.live()["lift_over_baseline"]) == pytest.approx(
+        vars(unbroken.live()["lift_over_baseline"]), abs=1e-5
+    )
