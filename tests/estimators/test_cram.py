@@ -61,7 +61,7 @@ def test_aipw_follows_a_shift_and_a_rescaling_of_the_rewards(seed, shift, scale)
 
 
 @pytest.mark.parametrize("weights", ["NS", "CO"])
-def test_results_do_not_depend_on_the_size_of_the_chunks(monkeypatch, weights):
+def test_the_published_estimates_do_not_depend_on_the_size_of_the_chunks(monkeypatch, weights):
     log = random_log(1, [3, 1, 70, 2, 9] * 8)
     whole = evaluate_arrays(**log, split_weights=weights)
     monkeypatch.setitem(scan.CHUNK_ENTRIES, "cpu", 25)

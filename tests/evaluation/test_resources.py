@@ -8,6 +8,7 @@ from torch import nn
 import cramtorch
 from cramtorch.evaluation import resources
 from cramtorch.execution import scan
+from cramtorch.store.columns import Columns
 from tests.bandits import CRAM_ALONE, Predicting, mlp, numbers, record
 from tests.simulated_gpu import SimulatedGpu
 
@@ -98,11 +99,13 @@ def test_it_works_in_inference_mode(tmp_path):
         assert numbers(cramtorch.evaluate(tmp_path, policy, **CRAM_ALONE)) == expected
 
 
-def test_tables_that_cannot_fit_are_refused_with_a_size_that_then_suffices(tmp_path, monkeypatch):
+def test_what_cannot_fit_is_refused_before_a_row_is_read_with_a_size_that_then_suffices(tmp_path, monkeypatch):
     record(tmp_path, policy := Predicting(nn.Linear(4, 2000)), SIZES)
     monkeypatch.setattr(resources, "_ALWAYS_ALLOWED", 0)
-    with pytest.raises(cramtorch.CramError, match=r"48 rows × 2,000 arms need about \d+ MB") as refusal:
-        cramtorch.evaluate(tmp_path, policy, memory_mb=1)
+    with monkeypatch.context() as patch:
+        patch.delattr(Columns, "hold")
+        with pytest.raises(cramtorch.CramError, match=r"48 rows × 2,000 arms need about \d+ MB") as refusal:
+            cramtorch.evaluate(tmp_path, policy, memory_mb=1)
     needed = int(str(refusal.value).split("memory_mb=")[1].split(",")[0])
     assert cramtorch.evaluate(tmp_path, policy, memory_mb=needed, **CRAM_ALONE).n_arms == 2000
     monkeypatch.setattr(resources, "_free_mb", lambda: 1)
