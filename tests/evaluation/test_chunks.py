@@ -99,7 +99,7 @@ class LargestTensor(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         result = func(*args, **kwargs or {})
-        if isinstance(result, torch.Tensor):
+        if isinstance(result, torch.Tensor) and result.dtype != torch.uint8:
             self.entries = max(self.entries, min(result.numel(), result.untyped_storage().nbytes() // 4))
         return result
 
