@@ -58,9 +58,7 @@ class Cram(Estimator):
         if (block := tile.shared(self._recurrence.block)) is None:
             return
         scores, carry = block.tile.shared(self._tile_scores), self._terms[..., block.tile.chunk.rows]
-        advanced = torch.addmm(carry.flatten(), block.matrix, scores.flatten(1)).view(-1, *carry.shape)
-        signed_scores = advanced[:-1]  # (policies, ..., rows) S(u_t)
-        carry.copy_(advanced[-1])
+        signed_scores = block.advance(carry, scores)
         if n_finished := len(block.finished):
             finished = signed_scores[..., :n_finished]
             carry[..., :n_finished] = finished.gather(0, block.owners.expand(1, *finished.shape[1:]))[0]

@@ -47,7 +47,7 @@ class Mixture(Estimator):
         tables = [chunk.probabilities, chunk.shared(self._model.predict), chunk.predictions]
         for place, table in enumerate(table for table in tables if table is not None):
             # Measured from the chosen arm, a table that is the same for all arms gives exactly 0.
-            centred = table - table.gather(-1, chunk.actions[..., None])
+            centred = table - chunk.chosen(table)[..., None]
             control = -expectation(logging_policy, centred)
             self._controls[place, ..., chunk.place_in(self._rows)] = control
             centred += control[..., None].to(centred.dtype)

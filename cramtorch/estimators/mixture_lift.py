@@ -21,7 +21,7 @@ class MixtureLift(Estimator):
     def add_chunk(self, chunk: Chunk) -> None:
         if chunk := chunk.from_step(self._mixture.first_step):
             baseline = chunk.shared(self._baseline)
-            chosen = chunk.chosen(baseline)
+            chosen = chunk.chosen(baseline).double()
             self._baseline_scores[..., chunk.place_in(self._rows)] = self._scorer.of_policy(chunk, baseline, chosen)
             self._squared_ratio_gaps += (chosen / chunk.propensities - 1).square().sum(-1)
 

@@ -17,6 +17,9 @@ from torch import Tensor
 from cramtorch.logs.chunks import Chunk, Tile
 from cramtorch.logs.log import Log, Periods
 
+# The cost of a product grows with the square of its policies.
+_POLICIES_A_PRODUCT = 8
+
 
 class RecurrenceBlock(NamedTuple):
     """The recurrence for one block of policies. A row's owner is the last swept policy at or before its step.
@@ -33,6 +36,17 @@ class RecurrenceBlock(NamedTuple):
     matrix: Tensor
     finished: Chunk
     owners: Tensor
+
+    def advance(self, carry: Tensor, scores: Tensor) -> Tensor:
+        """(policies, ..., rows) S(u_t) from S(π_t). `carry` (..., rows) is changed to the next block's."""
+        advanced = scores.new_empty(len(scores) + 1, carry.numel())
+        advanced[0], flat_scores = carry.flatten(), scores.flatten(1)
+        for start in range(0, len(scores), _POLICIES_A_PRODUCT):
+            stop = min(start + _POLICIES_A_PRODUCT, len(scores))
+            advanced[start + 1 : stop + 1] = advanced[start]
+            advanced[start : stop + 1].addmm_(self.matrix[start : stop + 1, start:stop], flat_scores[start:stop])
+        carry.copy_(advanced[-1].view_as(carry))
+        return advanced[:-1].view(-1, *carry.shape)
 
 
 class Recurrence:

@@ -7,7 +7,6 @@ IPW:   S_i(π) = ratio_i · r_i
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from cramtorch.logs.arm_tables import expectation, without_exploration
@@ -26,13 +25,13 @@ class Scorer:
 
     def of_policy(self, chunk: Chunk, policy: Tensor, chosen: Tensor | None = None) -> Tensor:
         """Args:
-        chosen: what to take for π(a_i | x_i), if that is known already or is to be capped.
+        chosen: what to take for π(a_i | x_i), in float64, if that is known already or is to be capped.
         """
-        chosen = chunk.chosen(policy) if chosen is None else chosen
+        chosen = chunk.chosen(policy).double() if chosen is None else chosen
         weighted_residuals = chunk.shared(self._weighted_residuals, row_dim=-1)
         if self.predictions is None:
             return chosen * weighted_residuals
-        return torch.addcmul(expectation(policy, chunk.shared(self.predictions)), chosen, weighted_residuals)
+        return expectation(policy, chunk.shared(self.predictions)).double().addcmul_(chosen, weighted_residuals)
 
     def of_tile(self, tile: Tile) -> Tensor:
         return self.of_policy(tile.chunk, tile.probabilities, tile.shared(_chosen_probabilities))
@@ -47,4 +46,4 @@ class Scorer:
 
 
 def _chosen_probabilities(tile: Tile) -> Tensor:
-    return tile.chunk.chosen(tile.probabilities)
+    return tile.chunk.chosen(tile.probabilities).double()

@@ -46,7 +46,7 @@ class Split(Estimator):
     def add_chunk(self, chunk: Chunk) -> None:
         if held_out := chunk.from_step(self._step):
             policy = self._target(held_out)
-            chosen = held_out.chosen(policy)
+            chosen = held_out.chosen(policy).double()
             if self.cap is not None:
                 chosen = chosen.minimum(self.cap * held_out.propensities)
             self._scores[..., held_out.place_in(self._held_out)] = self._scorer.of_policy(held_out, policy, chosen)

@@ -11,10 +11,10 @@ from cramtorch.logs.log import Log
 from cramtorch.logs.policies import PolicySource, Request
 
 # The entries of a chunk's table: enough to hide Python's cost for each operation, and few enough for the cache.
-CHUNK_ENTRIES = {"cpu": 2**19, "cuda": 2**23}
+CHUNK_ENTRIES = {"cpu": 2**20, "cuda": 2**23}
 # A chunk grows up to this many times as large where its rows would be too few to pay for a call or for a load.
-_MOST_GROWTH, _FEWEST_ROWS = 8, 64
-_TABLES_A_TILE, _MOST_POLICIES = 4, 50
+_MOST_GROWTH, _FEWEST_ROWS = 4, 64
+_TABLES_A_TILE, _MOST_POLICIES = 2, 50
 # Outside the sweep, the headline and the checks run about this many policies on each row.
 _PASSES_OUTSIDE_SWEEP = 6
 
@@ -103,7 +103,7 @@ class Scan:
         is_held = np.isin(steps, chunk.steps_run)
         rows_to_run = np.where(is_held, stop, first_rows) - chunk.rows.start
 
-        size, end = self._block_size(chunk), int(wanted[-1]) + 1
+        size, end = max(1, min(self._tile_rows // len(chunk), _MOST_POLICIES)), int(wanted[-1]) + 1
         blocks = [slice(start, min(start + size, end)) for start in range(int(wanted[0]), end, size)]
         parts = [chunk.within(slice(int(first_rows[block].min()), stop)) for block in blocks]
         requests = [
@@ -115,8 +115,3 @@ class Scan:
                 own = chunk.within(slice(int(first_rows[block][place]), stop))
                 table[place, ..., own.place_in(part), :] = own.policy(int(steps[block][place]))
             yield Tile(part, block, table)
-
-    def _block_size(self, chunk: Chunk) -> int:
-        """Python's cost falls with the size of a block, while that of cram's recurrence grows with it and the rows."""
-        balanced = min(max(3000 / (len(chunk) * self._log.leading.numel()) ** 0.5, 8), _MOST_POLICIES)
-        return max(1, min(int(balanced), self._tile_rows // len(chunk)))

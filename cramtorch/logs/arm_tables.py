@@ -45,19 +45,23 @@ def without_exploration(probabilities: Tensor) -> Tensor:
 
 
 def at_actions(table: Tensor, actions: Tensor) -> Tensor:
-    """(..., rows) each row's entry at its action, in float64. `table` may have further leading dimensions."""
-    return table.gather(-1, actions[..., None].expand(*table.shape[:-1], 1)).squeeze(-1).double()
+    """(..., rows) each row's entry at its action. `table` may have further leading dimensions."""
+    (*leading, n_rows, n_arms), (*leading_strides, row_stride, arm_stride) = table.shape, table.stride()
+    # `gather` is several times faster along one long dimension, so the rows and arms are read as one.
+    span = (n_rows - 1) * row_stride + (n_arms - 1) * arm_stride + 1 if n_rows else 0
+    places = torch.add(row_stride * torch.arange(n_rows, device=actions.device), actions, alpha=arm_stride)
+    return table.as_strided((*leading, span), (*leading_strides, 1)).gather(-1, places.expand(*leading, n_rows))
 
 
 def expectation(policy: Tensor, table: Tensor) -> Tensor:
-    """(..., rows) Σ_a policy · table, in float64. `policy` may have further leading dimensions."""
+    """(..., rows) Σ_a policy · table. `policy` may have further leading dimensions."""
     if policy.shape[-1] > _MOST_ARMS_ONE_BY_ONE:
-        return (policy * table).sum(-1).double()
+        return (policy * table).sum(-1)
     (first_arm, first_entries), *others = zip(policy.unbind(-1), table.unbind(-1), strict=True)
     total = first_arm * first_entries
     for arm, entries in others:
         total.addcmul_(arm, entries)
-    return total.double()
+    return total
 
 
 def linear_table(features: Tensor, coefficients: Tensor) -> Tensor:
@@ -72,6 +76,13 @@ def take_rows(table: Tensor, places: Tensor) -> Tensor:
     if table.stride(-1) == 1:
         return table.gather(-2, places[..., None].expand(*table.shape[:-2], -1, table.shape[-1]))
     return table.mT.gather(-1, places[..., None, :].expand(*table.mT.shape[:-1], -1)).mT
+
+
+def stack_tables(tables: list[Tensor], dim: int) -> Tensor:
+    """Along a new dimension, which lies before the rows."""
+    if tables[0].shape[-1] > _MOST_ARMS_OUTERMOST:
+        return torch.stack(tables, dim)
+    return torch.stack([table.mT for table in tables], dim).mT
 
 
 def join_rows(tables: list[Tensor]) -> Tensor:

@@ -14,7 +14,7 @@ from cramtorch.logs.log import Log
 from cramtorch.logs.policies import PolicySource, PreparedPolicies, Request
 
 # Variances and diagnostics that are dear to compute come from about this many rows × arms, or this many rows.
-_SAMPLE_ENTRIES, _LEAST_SAMPLE_ROWS = 2**21, 2000
+_SAMPLE_ENTRIES, _LEAST_SAMPLE_ROWS = 2**20, 500
 
 # Gives a table (..., rows, arms) for the rows of a chunk, such as a fixed policy's probabilities.
 TableMaker = Callable[["Chunk"], Tensor]
@@ -75,7 +75,10 @@ class Chunk:
         stride = stride or -(-log.n_rows // max(_LEAST_SAMPLE_ROWS, _SAMPLE_ENTRIES // log.n_arms))
         if stride == 1:
             return Sample(np.arange(self.rows.start, self.rows.stop), None)
-        places = np.flatnonzero(log.row_numbers(self.rows) % stride == 0)
+        if log.shards.count == 1:
+            places = np.arange(-self.rows.start % stride, len(self), stride)
+        else:
+            places = np.flatnonzero(log.row_numbers(self.rows) % stride == 0)
         return Sample(self.rows.start + places, upload(places, log.device))
 
     def shared(self, make: Callable[["Chunk"], Tensor], row_dim: int = -2) -> Tensor:
@@ -83,7 +86,7 @@ class Chunk:
         return self._own_rows(self._once(make), row_dim)
 
     def chosen(self, table: Tensor) -> Tensor:
-        """(..., rows) the entries of `table` at the actions taken, in float64."""
+        """(..., rows) the entries of `table` at the actions taken, in its own type."""
         return at_actions(table, self.actions)
 
     @property

@@ -54,7 +54,7 @@ def log_of_tensors(
         source=TensorRows({name: table for name, table in tables.items() if table is not None}, contexts),
         actions=actions,
         rewards=rewards,
-        propensities=at_actions(probabilities, actions),
+        propensities=at_actions(probabilities, actions).double(),
         chosen_predictions=None if predictions is None else at_actions(predictions, actions),
         batch_sizes=np.asarray(batch_sizes),
         n_arms=probabilities.shape[-1],

@@ -4,6 +4,7 @@ Steps are numbered from 0 here: policy π_t acts on the rows of step t (the pape
 the steps before it. `...` stands for a study's leading dimension of replications, which a single run lacks.
 """
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -170,7 +171,8 @@ class Periods:
         self._device, self._shards = log.device, log.shards
         edges = np.append(self.first_steps, log.n_steps)
         self._starts = log.starts[edges]
-        self.rows = slice(int(self._starts[0]), int(self._starts[-1]))
+        self._edges: list[int] = self._starts.tolist()
+        self.rows = slice(self._edges[0], self._edges[-1])
         self.counts = -np.diff(log.rows_left[edges])
         self.sizes = log.tensor(self.counts)
 
@@ -178,12 +180,19 @@ class Periods:
         return len(self.first_steps)
 
     def rows_of(self, period: int) -> slice:
-        return slice(int(self._starts[period]), int(self._starts[period + 1]))
+        return slice(self._edges[period], self._edges[period + 1])
 
     def split(self, rows: slice) -> list[tuple[int, slice]]:
         """Each period that has some of `rows`, with those rows."""
-        edges = self._starts.clip(rows.start, rows.stop)
-        return [(int(period), slice(*edges[period : period + 2].tolist())) for period in np.diff(edges).nonzero()[0]]
+        first, stop = (
+            max(0, bisect_right(self._edges, rows.start) - 1),
+            min(len(self), bisect_left(self._edges, rows.stop)),
+        )
+        pieces = (
+            (period, max(self._edges[period], rows.start), min(self._edges[period + 1], rows.stop))
+            for period in range(first, stop)
+        )
+        return [(period, slice(start, end)) for period, start, end in pieces if start < end]
 
     def of_rows(self, rows: slice | np.ndarray) -> Tensor:
         """(rows,) the period of each row, which must lie in one."""
@@ -194,12 +203,14 @@ class Periods:
 
     def add(self, sums: Tensor, per_row: Tensor, rows: slice | np.ndarray) -> None:
         """Add `per_row` (..., rows), whose rows all lie in the periods, to this shard's `sums` (..., periods)."""
-        if isinstance(rows, slice):
-            first, last = self._starts.searchsorted((rows.start, rows.stop - 1), "right")
-            if last - first < max(_FEW_PERIODS, per_row.numel() // _LONG_PERIOD):
-                for period, own in self.split(rows):
-                    sums[..., period] += per_row[..., own.start - rows.start : own.stop - rows.start].sum(-1)
-                return
+        most_edges = max(_FEW_PERIODS, per_row.numel() // _LONG_PERIOD)
+        if (
+            isinstance(rows, slice)
+            and bisect_left(self._edges, rows.stop) - bisect_right(self._edges, rows.start) < most_edges
+        ):
+            for period, own in self.split(rows):
+                sums.select(-1, period).add_(per_row.narrow(-1, own.start - rows.start, own.stop - own.start).sum(-1))
+            return
         sums.scatter_add_(-1, self.of_rows(rows).expand_as(per_row), per_row.double())
 
     def sums(self, per_row: Tensor, rows: slice | None = None) -> Tensor:
@@ -211,6 +222,12 @@ class Periods:
     def means(self, per_row: Tensor, rows: slice | None = None) -> Tensor:
         """As `sums`, over the rows of each period; 0 where it has none."""
         return self.sums(per_row, rows) / self.sizes.clamp_min(1)
+
+    def add_multiples(self, sums: Tensor, per_row: Tensor, factors: Tensor, rows: slice) -> None:
+        """Add to `sums` (..., rows) each of `per_row` times its period's entry of `factors` (..., periods)."""
+        for period, own in self.split(rows):
+            places = slice(own.start - rows.start, own.stop - rows.start)
+            sums[..., places].addcmul_(per_row[..., places], factors[..., period, None])
 
     def repeat(self, per_period: Tensor, rows: slice | None = None) -> Tensor:
         """(..., rows) each row's entry of `per_period` (..., periods)."""

@@ -31,4 +31,6 @@ def test_the_headlines_terms_weigh_all_rows_alike_if_the_policy_never_changes():
     inputs = inputs_of(log, policies_of([log.source.tables["probabilities"]] * 30))
     terms, rewards = scan(inputs, StableCram(inputs)).terms(), log.rewards[400:]
     assert float(terms.offset) == pytest.approx(float(rewards.mean()), abs=1e-6)
-    torch.testing.assert_close(terms.weights * terms.scores * len(rewards), rewards - rewards.mean(), rtol=0.1, atol=1e-6)
+    torch.testing.assert_close(
+        terms.weights * terms.scores * len(rewards), rewards - rewards.mean(), rtol=0.1, atol=1e-6
+    )

@@ -87,7 +87,10 @@ def test_each_checkpoint_meets_each_row_once(entries, options):
     table = (0.3 * torch.randn(60, 1, 3) + torch.randn(1200, 3)).double().softmax(-1)
     logged = table[torch.arange(1200) // 20, torch.arange(1200)]
     actions, rewards = torch.multinomial(logged, 1)[:, 0], torch.randn(1200).double()
-    log, policies = log_of_tensors(actions, rewards, logged, [20] * 60, contexts=torch.randn(1200, 2)), CountedPolicies(table)
+    log, policies = (
+        log_of_tensors(actions, rewards, logged, [20] * 60, contexts=torch.randn(1200, 2)),
+        CountedPolicies(table),
+    )
     found = in_small_chunks(lambda: measure(log, policies, EvaluationSettings(**options)), entries)
     assert found.agreement.warnings() == [] and policies.meetings.max() == 1
     # Cram alone needs 29.5 passes. Quick runs the first and the last policy on all rows, and all anchors on 500.
@@ -109,7 +112,11 @@ def test_no_table_of_all_rows_and_arms_is_made(tmp_path, monkeypatch, is_importe
     n_rows, n_arms, policy = 6000, 300, None
     torch.manual_seed(0)
     if is_imported:
-        columns = {"step": np.arange(n_rows) // 1000, "action": np.arange(n_rows) % n_arms, "reward": np.arange(n_rows) % 7}
+        columns = {
+            "step": np.arange(n_rows) // 1000,
+            "action": np.arange(n_rows) % n_arms,
+            "reward": np.arange(n_rows) % 7,
+        }
         cramtorch.import_log(columns | {"propensity": np.full(n_rows, 1 / n_arms)}, store=tmp_path)
     else:
         policy = cramtorch.EpsilonGreedy(nn.Linear(2, n_arms), 0.5)
@@ -126,5 +133,9 @@ def test_no_table_of_all_rows_and_arms_is_made(tmp_path, monkeypatch, is_importe
 def test_checks_that_read_a_sample_of_the_rows_still_tell_faults_from_sound_runs(monkeypatch):
     monkeypatch.setattr(chunks, "_SAMPLE_ENTRIES", 0)
     monkeypatch.setattr(chunks, "_LEAST_SAMPLE_ROWS", 450)
-    assert failures("drift", 2, fault="rewards jump", size=1) == failures("overlap", 2, learner="fixed", fault="floor") == 2
+    assert (
+        failures("drift", 2, fault="rewards jump", size=1)
+        == failures("overlap", 2, learner="fixed", fault="floor")
+        == 2
+    )
     assert failures("drift", 4) == failures("overlap", 2) == 0

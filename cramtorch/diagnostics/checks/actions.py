@@ -84,9 +84,9 @@ class ActionsCheck(Accumulator):
 
 
 def _kinds_of_arms(chunk: Chunk, logged: Tensor, predictions: Tensor) -> Tensor:
-    """(3, kinds, rows) float64: h at the action taken, its mean and its variance, for each of `_KINDS`."""
+    """(3, kinds, rows): h at the action taken, its mean and its variance, for each of `_KINDS`."""
     # Dividing by this sum once more gives an h that is 1 on all arms a mean of exactly 1, and so no excess by rounding.
-    total = logged.sum(-1).double()
+    total = logged.sum(-1)
 
     def of_indicator(table: Tensor, compare: Callable[..., Tensor], bound: Tensor | float) -> Tensor:
         indicator = compare(table, bound, out=torch.empty_like(logged))
@@ -94,14 +94,15 @@ def _kinds_of_arms(chunk: Chunk, logged: Tensor, predictions: Tensor) -> Tensor:
         return torch.stack([seen, mean, mean * (1 - mean)])
 
     largest = logged.amax(-1, keepdim=True)
-    surprise = (logged / largest).clamp_min_(math.exp(-_MOST_SURPRISE)).log_().div_(-_MOST_SURPRISE)
-    seen_surprise, mean_surprise = chunk.chosen(surprise), (surprise * logged).sum(-1, keepdim=True)
-    surprise_variance = surprise.sub_(mean_surprise).square_().mul_(logged).sum(-1)
-    # An arm that cannot be drawn is predicted −inf.
-    predictions = predictions + logged.sign().log_()
+    log_ratios = (logged / largest).clamp_min_(math.exp(-_MOST_SURPRISE)).log_()
+    weighted = log_ratios * logged
+    seen_surprise, mean_surprise = chunk.chosen(log_ratios) / -_MOST_SURPRISE, weighted.sum(-1) / -_MOST_SURPRISE
+    surprise_variance = (weighted.mul_(log_ratios).sum(-1) / _MOST_SURPRISE**2 - mean_surprise.square()).clamp_min_(0)
+    # An arm that cannot be drawn is predicted far below all others.
+    predictions = predictions.add(logged.sign().sub_(1), alpha=1e30)
     kinds = (
         of_indicator(logged, torch.ge, largest),
-        torch.stack([seen_surprise, mean_surprise[..., 0], surprise_variance]),
+        torch.stack([seen_surprise, mean_surprise, surprise_variance]),
         of_indicator(logged, torch.lt, _RARE / logged.shape[-1]),
         of_indicator(predictions, torch.ge, predictions.amax(-1, keepdim=True)),
     )

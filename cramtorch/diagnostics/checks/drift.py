@@ -4,7 +4,7 @@ The rewards as logged move with the policy, so they say nothing. A few checkpoin
 them instead: without drift such scores keep their mean, however the learner moves on.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +21,7 @@ from cramtorch.diagnostics.checks.change_points import (
 )
 from cramtorch.diagnostics.checks.same_arms import ArmChange
 from cramtorch.estimators.inputs import EstimatorInputs
-from cramtorch.logs.arm_tables import empty_table, expectation
+from cramtorch.logs.arm_tables import expectation, stack_tables
 from cramtorch.logs.chunks import Accumulator, Chunk, Sample
 from cramtorch.results import Check
 from cramtorch.reward_models.encoder import ContextEncoder
@@ -104,51 +104,58 @@ class RewardDrift(Accumulator):
         self._slope = slope.nan_to_num(0, 0, 0).clamp(0, 1)[..., None] / self._unit
 
         shape = (*log.leading, len(self.probes), len(timeline))
-        # Of each policy's mass; its modelled value, and the square of that; and the squares of its importance ratio,
-        # of its weighted residual, and of its score; and of its score itself.
-        self._masses, self._modelled, self._scores = log.zeros(3, *shape)
-        self._squared_modelled, self._squared_ratios, self._squared_corrections, self._squared_scores = log.zeros(
-            4, *shape
-        )
-        self._squared_residuals = log.zeros(*log.leading)
+        self._masses, self._squared_residuals = log.zeros(*shape), log.zeros(*log.leading)
+        # The sums of each policy's modelled value m = Σ_a π μ and of m²; and, with w its importance ratio and c its
+        # weighted residual, of c, c (2 m + c), c² and w². So a score, m + c, has its sum and the sum of its square.
+        self._modelled, self._drawn = log.zeros(2, *shape), log.zeros(4, *shape)
         # On a sample of the rows: their number, and the sums of Σ_a π² / p and of the part of π that is not measured.
-        self._n_sampled, (self._expected_squares, self._unmeasured) = log.zeros(len(timeline)), log.zeros(2, *shape)
+        self._n_sampled, self._coverage = log.zeros(len(timeline)), log.zeros(2, *shape)
 
     def add_chunk(self, chunk: Chunk) -> None:
         if not (chunk := chunk.from_step(self._first_step)):
             return
-        log, predictions = self._log, chunk.shared(self._predictions)
+        log, timeline, predictions = self._log, self._timeline, chunk.shared(self._predictions)
         level, slope = (each[..., None].to(predictions.dtype) for each in (self._predicted_level, self._slope))
         model = (predictions - level).mul_(slope).to(log.dtype)
-        residuals = (chunk.rewards - self._level) / self._unit - chunk.chosen(model)
+        chosen_model, propensities = chunk.chosen(model), chunk.propensities.to(log.dtype)
+        residuals = ((chunk.rewards - self._level) / self._unit - chosen_model).to(log.dtype)
         self._squared_residuals += residuals.square().sum(-1)
-
-        for place, (part, policy) in enumerate(self._policies(chunk)):
-            own = part.place_in(chunk)
-            ratios = self._ratios(part.chosen(policy), part.propensities)
-            self._timeline.add(self._masses[..., place, :], policy.sum(-1), part.rows)
-            modelled = expectation(policy, model[..., own, :])
-            self._add_scores(slice(place, place + 1), part, modelled[..., None], ratios[..., None], residuals[..., own])
-            sample = part.sample()
-            sums = [
-                each.sum(-1, keepdim=True)
-                for each in self._coverage(sample.of(policy), sample.of(part.filled_probabilities))
-            ]
-            self._add_coverage(slice(place, place + 1), part, sample, sums, ratios[..., None])
         sample = chunk.sample()
-        self._timeline.add(self._n_sampled, self._n_sampled.new_ones(len(sample.rows)), sample.rows)
+        logged = sample.of(chunk.filled_probabilities)
+        timeline.add(self._n_sampled, self._n_sampled.new_ones(len(sample.rows)), sample.rows)
+
+        for probe, (part, policy) in enumerate(self._policies(chunk)):
+            own, own_sample = part.place_in(chunk), part.sample()
+            modelled = expectation(policy, model[..., own, :])
+            ratios = self._ratios(part.chosen(policy), propensities[..., own])
+            timeline.add(self._masses[..., probe, :], policy.sum(-1), part.rows)
+            timeline.add(self._modelled[..., probe, :], torch.stack([modelled, modelled.square()]), part.rows)
+            timeline.add(self._drawn[..., probe, :], _drawn_terms(modelled, ratios, residuals[..., own]), part.rows)
+            own_logged = logged[..., len(sample.rows) - len(own_sample.rows) :, :]
+            coverage = self._coverage_terms(own_sample.of(policy), own_logged).sum(-1)
+            if log.has_chosen_only_steps:
+                # The other arms' probabilities are a guess there, which a large ratio may prove too hopeful.
+                coverage[0].clamp_min_(own_sample.of(ratios.square()[:, None] * part.is_chosen_only)[:, 0])
+            timeline.add(self._coverage[..., probe, :], coverage, own_sample.rows)
         if self._n_arms:
-            offered = (
-                model.new_ones(()).expand_as(model) if chunk.available is None else chunk.available.to(model.dtype)
-            )
-            taken_ratios = self._ratios(torch.ones_like(residuals), chunk.propensities).to(model.dtype)
-            ratios = empty_table(model.shape, model.dtype, model.device).zero_()
-            ratios.scatter_(-1, chunk.actions[..., None], taken_ratios[..., None])
-            arms = slice(self._n_policies, None)
-            modelled = model if chunk.available is None else model * offered
-            self._add_scores(arms, chunk, modelled, ratios, residuals.to(model.dtype))
-            coverage = self._coverage(sample.of(offered), sample.of(chunk.filled_probabilities))
-            self._add_coverage(arms, chunk, sample, coverage, ratios)
+            ratios = self._ratios(torch.ones_like(propensities), propensities)
+            self._add_arms(chunk, model, _drawn_terms(chosen_model, ratios, residuals), sample, logged)
+
+    def _add_arms(self, chunk: Chunk, model: Tensor, drawn_terms: Tensor, sample: Sample, logged: Tensor) -> None:
+        """The policies that always take one arm. Only the chosen arm's has a ratio above 0 on a row."""
+        timeline, arms, available = self._timeline, slice(self._n_policies, None), chunk.available
+        modelled = model if available is None else model * available
+        timeline.add(self._modelled[0, ..., arms, :], modelled.mT, chunk.rows)
+        timeline.add(self._modelled[1, ..., arms, :], modelled.square().mT, chunk.rows)
+        cells = (self._n_policies + chunk.actions) * len(timeline) + timeline.of_rows(chunk.rows)
+        self._drawn.flatten(-2).scatter_add_(-1, cells.expand_as(drawn_terms), drawn_terms.double())
+
+        offered = torch.ones_like(logged) if available is None else sample.of(available).to(logged.dtype)
+        coverage = self._coverage_terms(offered, logged)
+        if self._log.has_chosen_only_steps:
+            is_drawn_alone = sample.of(chunk.is_chosen_only) & (sample.of(chunk.probabilities) > 0)
+            coverage[0].clamp_min_(sample.of(drawn_terms[-1, :, None]) * is_drawn_alone)
+        timeline.add(self._coverage[..., arms, :], coverage.mT, sample.rows)
 
     def finish(self, arms: ArmChange | None) -> Change:
         series = self._series()
@@ -175,36 +182,11 @@ class RewardDrift(Accumulator):
         """π / p, up to the number of rows: beyond it no draw can be expected, and that part of π is not measured."""
         return (policy / logged).nan_to_num_(0).clamp_max_(self._log.n_rows)
 
-    def _coverage(self, policy: Tensor, logged: Tensor) -> Sequence[Tensor]:
-        """For each arm, the terms of the expected squared ratio, and the part of the policy that is not measured."""
+    def _coverage_terms(self, policy: Tensor, logged: Tensor) -> Tensor:
+        """(2, ..., rows, arms): the terms of the expected squared ratio, and the part of π that is not measured."""
         ratios = self._ratios(policy, logged)
         measured = ratios * logged
-        return ratios.mul_(measured), policy - measured
-
-    def _add_scores(self, probes: slice, part: Chunk, modelled: Tensor, ratios: Tensor, residuals: Tensor) -> None:
-        """`modelled` and `ratios` are (..., rows, probes)."""
-        corrections = ratios * residuals[..., None]
-        scores = modelled + corrections
-        for sums, per_row in (
-            (self._modelled, modelled),
-            (self._scores, scores),
-            (self._squared_modelled, modelled.square()),
-            (self._squared_ratios, ratios.square()),
-            (self._squared_corrections, corrections.square()),
-            (self._squared_scores, scores.square()),
-        ):
-            self._timeline.add(sums[..., probes, :], per_row.mT, part.rows)
-
-    def _add_coverage(
-        self, probes: slice, part: Chunk, sample: Sample, coverage: Sequence[Tensor], ratios: Tensor
-    ) -> None:
-        expected_squares, unmeasured = coverage
-        if self._log.has_chosen_only_steps:
-            # The other arms' probabilities are a guess there, which a large ratio may prove too hopeful.
-            expected_squares = expected_squares.maximum(sample.of(ratios.square() * part.is_chosen_only))
-        rows = part.rows if sample.places is None else sample.rows
-        self._timeline.add(self._expected_squares[..., probes, :], expected_squares.mT, rows)
-        self._timeline.add(self._unmeasured[..., probes, :], unmeasured.mT, rows)
+        return stack_tables([ratios.mul_(measured), policy - measured], 0)
 
     def _series(self) -> Series:
         log, timeline = self._log, self._timeline
@@ -212,25 +194,27 @@ class RewardDrift(Accumulator):
         first_steps = first_steps.clip(self._first_step)
         n_rows = log.tensor(log.rows_left[first_steps])[:, None]
 
-        def overall_mean(sums: Tensor) -> Tensor:
-            return log.total(sums).sum(-1, keepdim=True) / n_rows
+        masses, (modelled, squared_modelled) = log.total(self._masses), log.total(self._modelled)
+        corrections, added_squares, squared_corrections, squared_ratios = log.total(self._drawn)
 
-        # The settled part of a policy is scaled to sum to 1 on average. Each scale also undoes the standardising.
-        masses = overall_mean(self._masses)
-        masses[..., self._n_policies :, :].fill_(1)
-        scales, unit, level = 1 / masses.clamp_min(1e-6), self._unit[..., None], self._level[..., None]
-        centred_means = unit * scales * log.total(self._scores) / timeline.sizes
-        centred_squares = (unit * scales).square() * log.total(self._squared_scores) / timeline.sizes
+        def overall_mean(sums: Tensor) -> Tensor:
+            return sums.sum(-1, keepdim=True) / n_rows
+
+        # The settled part of a policy is scaled to sum to 1 on average.
+        scales = 1 / overall_mean(masses).clamp_min(1e-6)
+        scales[..., self._n_policies :, :].fill_(1)
+        unit, level = self._unit[..., None], self._level[..., None]
+        centred_means = unit * scales * (modelled + corrections) / timeline.sizes
+        centred_squares = (unit * scales).square() * (squared_modelled + added_squares) / timeline.sizes
 
         # Residuals are often larger where the policies disagree.
-        weighted_noise = (overall_mean(self._squared_corrections) / overall_mean(self._squared_ratios)).nan_to_num(0)
+        weighted_noise = (overall_mean(squared_corrections) / overall_mean(squared_ratios)).nan_to_num(0)
         plain_noise = log.total(self._squared_residuals)[..., None, None] / n_rows[0]
         noise = unit.square() * weighted_noise.maximum(plain_noise)
-        modelled_variances = (overall_mean(self._squared_modelled) - overall_mean(self._modelled).square()).clamp_min(0)
+        modelled_variances = (overall_mean(squared_modelled) - overall_mean(modelled).square()).clamp_min(0)
         modelled_variances *= (unit * scales).square()
-        n_sampled = log.total(self._n_sampled).clamp_min(1)
-        expected_squares = (scales.square() * log.total(self._expected_squares) / n_sampled).clamp_min(1)
-        unmeasured = scales * log.total(self._unmeasured) / n_sampled
+        expected_squares, unmeasured = log.total(self._coverage) / log.total(self._n_sampled).clamp_min(1)
+        expected_squares, unmeasured = (scales.square() * expected_squares).clamp_min(1), scales * unmeasured
 
         reward_variance = self._variance[..., None]
         rounding = _ROUNDING**2 * (reward_variance + _ROUNDING * level.square()) + 1e-100
@@ -244,6 +228,13 @@ class RewardDrift(Accumulator):
         means = level + centred_means
         squares = centred_squares + level * (means + centred_means)
         return Series(means, squares, torch.where(is_scored, variances, torch.inf), level_shares=shares)
+
+
+def _drawn_terms(modelled: Tensor, ratios: Tensor, residuals: Tensor) -> Tensor:
+    """(4, ..., rows): c, c (2 m + c), c² and w²."""
+    corrections = ratios * residuals
+    added_squares = corrections * corrections.add(modelled, alpha=2)
+    return torch.stack([corrections, added_squares, corrections.square(), ratios.square()])
 
 
 def _choose_checkpoints(inputs: EstimatorInputs) -> list[int]:

@@ -54,6 +54,7 @@ class AnchorScores:
             rows = log.rows_of(first_step)
             scores = torch.empty_like(log.rewards[..., rows], dtype=log.dtype) if is_scored[column] else None
             self.row_scores.append(None if scores is None else (rows, scores))
+        self._score_sums = log.zeros(len(self.row_scores), *log.leading, n_periods)
         # The weights of squared residuals, and their weighted sums: for all rows alike, the anchors, and each baseline.
         self._residual_sums = log.zeros(2, 2 + n_baselines, *log.leading, n_periods)
         widths = [2 + period + n_baselines for period in range(n_periods)]
@@ -62,25 +63,29 @@ class AnchorScores:
     def add(self, tables: PolicyTables, blend: Tensor) -> None:
         """`blend` is (..., rows, arms) μ on the rows of `tables.chunk`."""
         chunk, anchors = tables.chunk, self._anchors
-        residuals = self._blend.standardised(chunk.rewards) - chunk.chosen(blend)
-        logged_scores = expectation(tables.logging_policy, blend).addcmul_(tables.logging_ratios, residuals)
-        self._keep(0, chunk, logged_scores)
+        dtype, logging_ratios = self._log.dtype, tables.logging_ratios
+        residuals = (self._blend.standardised(chunk.rewards) - chunk.chosen(blend)).to(dtype)
+        logging_scores = expectation(tables.logging_policy, blend).addcmul_(logging_ratios, residuals)
+        self._keep(0, chunk, logging_scores)
 
-        residual_weights = self._log.zeros(2 + self._n_baselines, *residuals.shape)
+        propensities = chunk.propensities.to(dtype)
+        residual_weights = residuals.new_zeros(2 + self._n_baselines, *residuals.shape)
         residual_weights[0].fill_(1)
-        later_columns = [(1 + place, 1, part, policy) for place, (part, policy) in enumerate(tables.anchors)]
-        first_baseline = 1 + len(anchors)
-        later_columns += [(first_baseline + k, 2 + k, chunk, policy) for k, policy in enumerate(tables.baselines)]
-        for column, weight_place, part, policy in later_columns:
-            if self.row_scores[column] is not None:
-                own = part.place_in(chunk)
-                ratios = part.chosen(policy) / part.propensities
-                scores = expectation(policy, blend[..., own, :]).addcmul_(ratios, residuals[..., own])
-                self._keep(column, part, scores.sub_(logged_scores[..., own]))
-                residual_weights[weight_place, ..., own] += (
-                    (ratios - tables.logging_ratios[..., own]).abs_().clamp_max_(_MOST_RATIO)
-                )
+
+        def add_column(column: int, part: Chunk, policy: Tensor, weights: Tensor) -> None:
+            own = part.place_in(chunk)
+            modelled = expectation(policy, blend[..., own, :])
+            ratios = part.chosen(policy).div_(propensities[..., own])
+            scores = modelled.addcmul_(ratios, residuals[..., own])
+            self._keep(column, part, scores.sub_(logging_scores[..., own]))
+            weights[..., own] += ratios.sub_(logging_ratios[..., own]).abs_().clamp_max_(_MOST_RATIO)
+
+        for place, (part, policy) in enumerate(tables.anchors):
+            if anchors.is_runnable[place]:
+                add_column(1 + place, part, policy, residual_weights[1])
         residual_weights[1] /= max(1, int(anchors.is_runnable.sum()))
+        for place, baseline in enumerate(tables.baselines):
+            add_column(1 + len(anchors) + place, chunk, baseline, residual_weights[2 + place])
         anchors.periods.add(self._residual_sums[0], residual_weights, chunk.rows)
         anchors.periods.add(self._residual_sums[1], residual_weights.mul_(residuals.square_()), chunk.rows)
 
@@ -89,10 +94,7 @@ class AnchorScores:
 
     def finish(self) -> PeriodScores:
         log, anchors, periods = self._log, self._anchors, self._anchors.periods
-        means = [
-            log.zeros(*log.leading, len(anchors)) if kept is None else periods.means(kept[1], kept[0])
-            for kept in self.row_scores
-        ]
+        means = (log.total(self._score_sums) / periods.sizes).movedim(0, -1)
         degrees_of_freedom = anchors.pool(periods.sizes - 1)
         counts, squares = anchors.pool(log.total(self._residual_sums))
         counts[0] = degrees_of_freedom
@@ -106,7 +108,7 @@ class AnchorScores:
 
         # The logging policies' scores have no heavy weights, so their own variance is the better guide.
         assert self.row_scores[0] is not None
-        deviations = periods.repeat(-means[0]).add_(self.row_scores[0][1])
+        deviations = periods.repeat(-means[..., 0]).add_(self.row_scores[0][1])
         seen_variances = (anchors.pool(periods.sums(deviations.square())) + PRIOR_ROWS) / (
             degrees_of_freedom + PRIOR_ROWS
         )
@@ -115,11 +117,22 @@ class AnchorScores:
         skewness = log.mean(cubed_rewards, int(periods.first_steps[0]))
         late_slope = (third_moments / seen_variances.square())[..., max(0, len(anchors) - 3)]
         calibrated = self._calibrated(covariances, seen_variances)
-        return PeriodScores(torch.stack(means, -1), calibrated, residual_variances, late_slope + skewness)
+        return PeriodScores(means, calibrated, residual_variances, late_slope + skewness)
+
+    def weighted_scores(self, weights: Tensor, columns: list[int]) -> Tensor:
+        """(..., the periods' rows) the sum of some columns' scores, with `weights` (..., periods, columns)."""
+        periods = self._anchors.periods
+        sums = torch.zeros_like(self._log.rewards[..., periods.rows])
+        for column, column_weights in zip(columns, weights.unbind(-1), strict=True):
+            if (kept := self.row_scores[column]) is not None:
+                rows, scores = kept
+                periods.add_multiples(sums[..., rows.start - periods.rows.start :], scores, column_weights, rows)
+        return sums
 
     def _keep(self, column: int, part: Chunk, scores: Tensor) -> None:
         if (kept := self.row_scores[column]) is not None:
             kept[1][..., part.place_in(kept[0])] = scores
+            self._anchors.periods.add(self._score_sums[column], scores.double(), part.rows)
 
     def _all_columns(self, period: int) -> Tensor:
         """A period's two covariances (2, ..., columns, columns), with 0 for the anchors after it."""
@@ -154,7 +167,7 @@ class _SampleSums:
         """`policies` is (..., columns, sampled rows, arms), with the logging policy first."""
         self._count += policies.shape[-2]
         columns = _less(policies, policies[..., 0, :, :])
-        modelled = expectation(columns, blend[..., None, :, :])
+        modelled = expectation(columns, blend[..., None, :, :]).double()
         self._modelled += modelled.sum(-1)
         self._products[0] += modelled @ modelled.mT
 

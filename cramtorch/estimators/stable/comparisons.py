@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 
 from cramtorch.estimators.anchors import Anchors
 from cramtorch.estimators.stable.blend import TINY
-from cramtorch.estimators.stable.policy_tables import PolicyTables, stack_policies
+from cramtorch.estimators.stable.policy_tables import PolicyTables
+from cramtorch.logs.arm_tables import stack_tables
 from cramtorch.logs.chunks import Chunk
 from cramtorch.logs.log import Log
 
@@ -55,7 +56,7 @@ class PolicyComparisons:
             self._probe_sums[0, ..., place] += (difference * hindsight).sum((-2, -1))
             self._probe_sums[1, ..., place] += difference.abs_().sum((-2, -1))
         sample = probe.sample(self._anchors.probe_stride)
-        sampled = stack_policies([sample.of(policies[step]) for step in steps])
+        sampled = stack_tables([sample.of(policies[step]) for step in steps], -3)
         late_average = sampled[..., -_LATE_ANCHORS:, :, :].mean(-3, keepdim=True)
         self._probe_sums[2] += sampled.mul_(late_average).sum((-2, -1))
         self._n_probe_sampled += len(sample.rows)

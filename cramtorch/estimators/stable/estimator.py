@@ -173,13 +173,7 @@ class _PolicySequence:
         score_sums = self._period_scores.means[..., upload(torch.tensor(columns), log.device)] * periods.sizes[:, None]
         from_rows = (weights * score_sums).sum((-2, -1))
 
-        row_terms = torch.zeros_like(log.rewards[..., periods.rows])
-        for column_weights, kept in zip(
-            weights.unbind(-1), map(self._scores.row_scores.__getitem__, columns), strict=True
-        ):
-            if kept is not None:
-                rows, scores = kept
-                row_terms[..., rows.start - periods.rows.start :] += periods.repeat(column_weights, rows).mul_(scores)
+        row_terms = self._scores.weighted_scores(weights, columns)
         return RowTerms(
             row_terms, scale[..., None], scale * (value - from_rows), modelled_variance=scale.square() * variance
         )

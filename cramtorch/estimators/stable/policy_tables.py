@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.estimators.anchors import Anchors
-from cramtorch.logs.arm_tables import empty_table
+from cramtorch.logs.arm_tables import stack_tables
 from cramtorch.logs.chunks import Chunk, Sample, TableMaker
 
 
@@ -44,7 +44,7 @@ class PolicyTables:
     ) -> None:
         self.chunk, self._anchors = chunk, anchors
         self.logging_policy = transform(chunk.probabilities)
-        self.logging_ratios = chunk.chosen(self.logging_policy) / chunk.propensities
+        self.logging_ratios = (chunk.chosen(self.logging_policy) / chunk.propensities).to(chunk.log.dtype)
         if chunk.log.has_chosen_only_steps:
             self.logging_policy = torch.where(chunk.is_chosen_only, chunk.probabilities > 0, chunk.probabilities)
         self.target = transform(chunk.policy(anchors.target))
@@ -65,15 +65,6 @@ class PolicyTables:
             if len(sample.rows):
                 tables = [(self.chunk, self.logging_policy), *self.anchors[: period + 1]]
                 tables += [(self.chunk, baseline) for baseline in self.baselines]
-                stacked = stack_policies([sample.of(table[..., part.place_in(rows), :]) for rows, table in tables])
+                stacked = stack_tables([sample.of(table[..., part.place_in(rows), :]) for rows, table in tables], -3)
                 samples.append(PeriodSample(period, part, sample, stacked))
         return samples
-
-
-def stack_policies(tables: list[Tensor]) -> Tensor:
-    """(..., policies, rows, arms)."""
-    *leading, n_rows, n_arms = tables[0].shape
-    stacked = empty_table((*leading, len(tables), n_rows, n_arms), tables[0].dtype, tables[0].device)
-    for place, table in zip(stacked.unbind(-3), tables, strict=True):
-        place.copy_(table)
-    return stacked
