@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from cramtorch.calling.operations import tensors_in
 from cramtorch.errors import CramError
 
 # How far from a function, and in how large a container, a part of the module is looked for.
@@ -48,7 +49,8 @@ def private_copy(
 def copy_module(module: nn.Module, shared: Iterable[Any] = ()) -> nn.Module:
     """A deep copy, but for the `shared` objects, with no part compiled and its functions bound to its own parts."""
     # deepcopy refuses a tensor with a history, such as a loss kept on the module, and a lazy buffer.
-    cached = (value for part in module.modules() for value in vars(part).values() if isinstance(value, Tensor))
+    attributes = [value for part in module.modules() for value in vars(part).values()]
+    cached = tensors_in(*(list(each.values()) if isinstance(each, dict) else each for each in attributes))
     memo: dict[int, Any] = {id(each): each.detach().clone() for each in cached if not each.is_leaf}
     lazy_buffers: list[Any] = [*filter(is_lazy, module.buffers())]
     memo |= {id(each): type(each)(device=each.device, dtype=each.dtype) for each in lazy_buffers}

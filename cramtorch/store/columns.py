@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.store.schema import StepColumns
+from cramtorch.store.step_file import Bytes
 from cramtorch.store.steps import StepReader
 
 
@@ -49,7 +50,7 @@ class Columns:
             self._held[name], buffer = _allocate(int(self._offsets[name][-1]), self.dtypes[name])
             self._unfilled.append((name, buffer, self._offsets[name].tolist()))
 
-    def fill(self, step: int, position: int, block: memoryview) -> None:
+    def fill(self, step: int, position: int, block: Bytes) -> None:
         """Copy what the held columns have in a block of a step's file."""
         entries, end = self._entries[step], position + len(block)
         for name, buffer, offsets in self._unfilled:

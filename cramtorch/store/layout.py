@@ -29,7 +29,7 @@ MANIFEST, STEPS, JOURNAL, LOCK, PARTIAL = "store.json", "steps", "rewards.jsonl"
 
 # Links are never followed, and a pipe in a file's place does not block.
 SAFE_FLAGS = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
-_JOURNAL_BLOCK = 2**20
+_JOURNAL_BLOCK, _LONG_LINE = 2**20, 2**12
 _JOURNAL_LINE = re.compile(rb'\[ *"(\w{16})" *,( *(\d{1,12}) *, *(?:null|"([^"]*)") *, *"([^"]*)" *\])')
 
 
@@ -38,12 +38,8 @@ def step_name(step: int) -> str:
     return f"{STEPS}/{step:06d}.safetensors"
 
 
-class FileVersion(NamedTuple):
-    """What changes whenever a file is written to or replaced."""
-
-    size: int
-    inode: int
-    changed_at: int
+# A file's size, inode and time of change: one of them differs once it is written to or replaced.
+FileVersion = tuple[int, int, int]
 
 
 def read_part(folder: Path, name: str, start: int, stop: int | None) -> tuple[bytes, FileVersion]:
@@ -63,7 +59,7 @@ def read_part(folder: Path, name: str, start: int, stop: int | None) -> tuple[by
             data = os.read(descriptor, length)
             while len(data) < length and (more := os.read(descriptor, length - len(data))):
                 data += more
-            return data, FileVersion(status.st_size, status.st_ino, max(status.st_mtime_ns, status.st_ctime_ns))
+            return data, (status.st_size, status.st_ino, max(status.st_mtime_ns, status.st_ctime_ns))
         finally:
             os.close(descriptor)
     except FileNotFoundError:
@@ -160,7 +156,7 @@ class Delivery(NamedTuple):
         try:
             if found := _JOURNAL_LINE.fullmatch(line):
                 # Views, since one line may hold millions of rewards.
-                view = memoryview(line)
+                view = memoryview(line) if len(line) > _LONG_LINE else line
                 checksum, rest, step, rows, rewards = [view[start:stop] for start, stop in found.regs[1:]]
                 is_intact = checksum == xxhash.xxh3_64_hexdigest(rest, seed).encode()
                 places = None if found.start(4) < 0 else np.frombuffer(a2b_base64(rows), "<u4")
@@ -174,7 +170,7 @@ class Delivery(NamedTuple):
             raise ValueError(error) from None
         is_intact &= type(delivery.step) is int and delivery.step >= 1 and delivery.rewards.ndim == 1
         is_intact &= delivery.rows is None or delivery.rows.shape == delivery.rewards.shape
-        if not (is_intact and np.isfinite(delivery.rewards).all()):
+        if not is_intact or np.count_nonzero(np.isfinite(delivery.rewards)) < delivery.rewards.size:
             raise ValueError("it is damaged")
         return delivery
 

@@ -9,7 +9,7 @@ import xxhash
 from cramtorch.errors import StoreError
 from cramtorch.store import step_file
 from cramtorch.store.layout import FileVersion, read_part, step_name
-from cramtorch.store.step_file import PATCHES, ROWS, WHOLES, Header
+from cramtorch.store.step_file import PATCHES, ROWS, WHOLES, Bytes, Header
 
 # Reading this much of a file costs no more than opening it.
 _FIRST_BYTES = 2**15
@@ -17,7 +17,7 @@ _BLOCK_BYTES = 2**20
 _MISMATCH = "is truncated, was altered, or belongs elsewhere: its checksum does not match"
 
 # Takes a step, a position in its file, and the bytes there.
-Sink = Callable[[int, int, memoryview], None]
+Sink = Callable[[int, int, Bytes], None]
 
 
 class StepReader:
@@ -32,11 +32,11 @@ class StepReader:
 
     def __init__(self, folder: Path, identity: int, room: int) -> None:
         self.headers: list[Header] = []
-        self.cached_checkpoints: dict[int, tuple[memoryview, int]] = {}
+        self.cached_checkpoints: dict[int, tuple[bytes, int]] = {}
         self._folder, self._identity, self._room = folder, identity, room
         self._checksums: list[tuple[bytes, ...]] = []
         self._versions: list[FileVersion] = []
-        self._small_files: dict[int, memoryview] = {}
+        self._small_files: dict[int, bytes] = {}
         self._room_for_small_files = room
         self._parsed: dict[bytes, Header] = {}
         self._reread = lru_cache(maxsize=2)(self._read_span)
@@ -44,14 +44,15 @@ class StepReader:
     def read_header(self, step: int) -> Header:
         """Steps of one layout share one header. Raises ValueError if it is malformed."""
         data, version = self._read(step, 0, _FIRST_BYTES)
-        if (length := step_file.header_length(data)) > version.size:
+        size = version[0]
+        if (length := step_file.header_length(data)) > size:
             raise ValueError("its header is cut short")
-        if len(data) < (needed := min(length + step_file.CHECKSUM_BYTES, version.size)):
+        if len(data) < (needed := min(length + step_file.CHECKSUM_BYTES, size)):
             data += self._read(step, len(data), needed)[0]
         text = data[:length]
         header = self._parsed.get(text) or self._parsed.setdefault(text, step_file.parse_header(text))
-        if version.size != header.size:
-            raise ValueError(f"it has {version.size} bytes, not {header.size}")
+        if size != header.size:
+            raise ValueError(f"it has {size} bytes, not {header.size}")
         if header.sections and not header.is_authentic(data, self._identity + step + 1):
             raise self.damaged(step, _MISMATCH)
         self.headers.append(header)
@@ -59,7 +60,7 @@ class StepReader:
         self._versions.append(version)
         if header.size == len(data) <= self._room_for_small_files:
             self._room_for_small_files -= len(data)
-            self._small_files[step] = memoryview(data)
+            self._small_files[step] = data
         return header
 
     def verify(self, step: int, sink: Sink | None, lazy: bool, n_alike: int) -> None:
@@ -99,22 +100,21 @@ class StepReader:
 
     def read_section(self, step: int, section: int) -> tuple[memoryview, int]:
         """Verified bytes that hold a section of a checkpoint, and where in the file they start."""
-        if cached := self.cached_checkpoints.get(step):
-            return cached
         span = self.headers[step].span(section)
-        return self._reread(step, span.start, span.stop)
+        data, start = self.cached_checkpoints.get(step) or self._reread(step, span.start, span.stop)
+        return memoryview(data), start
 
     def damaged(self, step: int, what: str) -> StoreError:
         return StoreError(f"{self._folder}: step {step + 1} ({step_name(step + 1)}) {what}. Restore it from a copy.")
 
-    def _read_span(self, step: int, start: int, stop: int) -> tuple[memoryview, int]:
-        data = memoryview(self._read(step, start, stop)[0])
+    def _read_span(self, step: int, start: int, stop: int) -> tuple[bytes, int]:
+        data = self._read(step, start, stop)[0]
         if len(data) < stop - start:
             raise self.damaged(step, "is truncated")
-        self._check_bytes(step, data, start)
+        self._check_bytes(step, memoryview(data), start)
         return data, start
 
-    def _check_bytes(self, step: int, data: memoryview, start: int) -> None:
+    def _check_bytes(self, step: int, data: Bytes, start: int) -> None:
         """Verify each section that lies within these bytes of a file; in format 1 they are all of it."""
         header, checksums, stop = self.headers[step], self._checksums[step], start + len(data)
         is_intact = bool(header.sections) or header.is_authentic(data, self._identity + step + 1)

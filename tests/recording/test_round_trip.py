@@ -88,7 +88,7 @@ def test_what_evaluate_accepts_is_only_warned_of_and_only_once(tmp_path, rule, m
 
 def test_a_module_that_holds_what_cannot_be_copied_is_still_checked(tmp_path):
     policy = Custom(lambda p, s: greedy(s, p.epsilon))
-    policy.lock = threading.Lock()
+    policy.lock, policy.losses = threading.Lock(), [policy(torch.ones(1, 4)).sum()]
     with pytest.raises(CramError, match="outside its state_dict"):
         play(tmp_path, policy, after=lambda step: setattr(policy, "epsilon", 0.1))
     assert Store(tmp_path).n_steps == 1
