@@ -18,7 +18,7 @@ _FEW_STEPS, _FEW_ROWS = 3, 10
 class Agreement(Accumulator):
     """Compares policies with the log on their own steps' rows. For a single run.
 
-    A step whose tables come from its checkpoint is always compared, by its propensities.
+    A step whose tables come from its checkpoint is always compared, by its propensities and predicted rewards.
 
     Args:
         steps: policies to compare, which others run anyway.
@@ -33,6 +33,7 @@ class Agreement(Accumulator):
         self._n_compared = int(log.batch_sizes[[*{*steps, *swept_steps, *np.flatnonzero(log.recomputed_steps)}]].sum())
         # Each step's rows that differ: at all, beyond a flipped tie, and beyond a moved vote too.
         self._counts = log.zeros(3, log.n_steps)
+        self._n_other_predictions = log.zeros()
 
     def add_chunk(self, chunk: Chunk) -> None:
         log = self._log
@@ -42,6 +43,7 @@ class Agreement(Accumulator):
         for step, rows in log.steps.split(chunk.rows) if log.recomputed_steps.any() else ():
             if log.recomputed_steps[step]:
                 log.steps.add(self._counts, self._compare_propensities(chunk.within(rows)), rows)
+                self._n_other_predictions += self._count_other_predictions(chunk.within(rows))
 
     def first_steps_wanted(self, swept_steps: np.ndarray) -> np.ndarray | None:
         return swept_steps if self._sweep else None
@@ -59,6 +61,20 @@ class Agreement(Accumulator):
 
     def warnings(self) -> list[str]:
         """Silent on what rounding explains; raises CramError if many rows differ."""
+        return self._probability_warnings() + self._prediction_warnings()
+
+    def _prediction_warnings(self) -> list[str]:
+        log = self._log
+        n_rows, n_compared = int(log.total(self._n_other_predictions)), log.batch_sizes[log.recomputed_steps].sum()
+        if n_rows <= max(1, self._allowance.share * n_compared):
+            return []
+        return [
+            f"The reloaded checkpoints predict other rewards than were logged, on {n_rows:,} of {n_compared:,} rows. "
+            "The estimates use both, so they may be biased. Pass the architecture that was recorded, and keep "
+            "whatever its predictions depend on in buffers."
+        ]
+
+    def _probability_warnings(self) -> list[str]:
         differing, beyond_ties, beyond_votes = self._log.total(self._counts).cpu().numpy()
         if not (n_rows := int(differing.sum())):
             return []
@@ -95,6 +111,13 @@ class Agreement(Accumulator):
         # The ratio of two small probabilities says that they differ, but not that much probability moved.
         beside_ties = (2 * distances).clamp_max(_MOST_VOTE).maximum((reloaded - logged).abs())
         return self._grade(distances, beside_ties.masked_fill_(may_tie, 0))
+
+    def _count_other_predictions(self, chunk: Chunk) -> Tensor | int:
+        if chunk.predictions is None or self._log.chosen_predictions is None:
+            return 0
+        reloaded, logged = chunk.chosen(chunk.predictions), self._log.chosen_predictions[chunk.rows]
+        scale = logged.abs() + chunk.rewards.abs().mean()
+        return (~((reloaded - logged).abs() <= self._allowance.distance * scale)).sum()
 
     def _grade(self, distances: Tensor, beside_ties: Tensor) -> Tensor:
         """(3, rows) 1 where a row counts in each of `_counts`. A NaN counts in all."""

@@ -15,8 +15,8 @@ from cramtorch.estimators.recurrence import Recurrence
 from cramtorch.logs.chunks import Accumulator, Chunk, TableMaker
 from cramtorch.logs.log import Log
 from cramtorch.logs.policies import PolicySource
-from cramtorch.reward_models.encoder import ContextEncoder
-from cramtorch.reward_models.hierarchical import RewardModel
+from cramtorch.reward_models.encoder import FeatureEncoder
+from cramtorch.reward_models.hierarchical import HierarchicalRewardModel
 from cramtorch.reward_models.per_arm import PerArmRewardModel
 
 # Where contexts say nothing, the policies up to this anchor checkpoint stand in, by their probabilities of some arms.
@@ -67,21 +67,21 @@ class EstimatorInputs:
         return Anchors(self.log, self.policies.saved_steps, self.since)
 
     @cached_property
-    def encoder(self) -> ContextEncoder | None:
+    def encoder(self) -> FeatureEncoder | None:
         """None where the contexts are not known."""
-        return None if self.log.context_bytes is None else ContextEncoder(self.log)
+        return None if self.log.context_bytes is None else FeatureEncoder(self.log)
 
     @cached_property
-    def reward_model(self) -> RewardModel:
+    def reward_model(self) -> HierarchicalRewardModel:
         log, encoder = self.log, self.encoder
         # The schedule does not depend on which steps were saved, so a log with few checkpoints is refitted as often.
         refit_steps = Anchors(log, np.arange(log.n_steps), self.since).periods.first_steps
         if encoder is not None and not encoder.is_one_id:
-            return RewardModel(log, refit_steps, encoder, encoder, self.since)
+            return HierarchicalRewardModel(log, refit_steps, encoder, encoder, self.since)
         stand_in_steps = self._stand_in_steps()
-        stand_in = ContextEncoder(log, lambda rows: self._probabilities_as_features(stand_in_steps, rows))
+        stand_in = FeatureEncoder(log, lambda rows: self._probabilities_as_features(stand_in_steps, rows))
         first_usable_step = max(stand_in_steps, default=0)
-        return RewardModel(log, refit_steps, stand_in, encoder or stand_in, self.since, first_usable_step)
+        return HierarchicalRewardModel(log, refit_steps, stand_in, encoder or stand_in, self.since, first_usable_step)
 
     @cached_property
     def chosen_predictions(self) -> Tensor:

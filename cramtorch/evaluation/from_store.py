@@ -54,7 +54,7 @@ def evaluate_store(
         raise CramError("baseline: a lift is one of the questions. Leave questions=True.")
     shards.check_same([store.manifest.identity % 2**31, store.n_steps, store.n_reward_entries])
     rows = usable_rows(store, settings.missing_rewards, shards)
-    warnings = list(rows.warnings)
+    warnings = [*run_metadata.import_warnings(notes), *rows.warnings]
     if len(set(store.autocasts)) > 1:
         warnings.append(f"Autocast changed during the run, but every policy is run again in {settings.precision}.")
     fresh_rows = None

@@ -54,6 +54,12 @@ def arm_names(notes: dict[str, Any], n_arms: int) -> list[str] | None:
     return names if len(names) == n_arms else None
 
 
+def import_warnings(notes: dict[str, Any]) -> list[str]:
+    """What put an imported log in doubt, which puts its estimates in doubt too."""
+    warnings = notes.get("cramtorch_warnings")
+    return [str(warning) for warning in warnings] if isinstance(warnings, list) else []
+
+
 def table_rows(notes: dict[str, Any]) -> int | None:
     """The size of the table that a built-in run drew its rows from, which is then its whole population."""
     try:

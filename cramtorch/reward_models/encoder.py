@@ -24,7 +24,7 @@ CACHE_BYTES = 2**27
 _ID_TYPES = (torch.int16, torch.int32, torch.int64)
 
 
-class ContextEncoder:
+class FeatureEncoder:
     """It depends on no action and no reward, so a model of earlier rows may use it.
 
     Args:

@@ -16,7 +16,7 @@ from torch import Tensor
 from cramtorch.logs.arm_tables import arranged, join_rows, linear_table, take_rows
 from cramtorch.logs.chunks import Chunk
 from cramtorch.logs.log import Log, Periods
-from cramtorch.reward_models.encoder import ContextEncoder, read_rows
+from cramtorch.reward_models.encoder import FeatureEncoder, read_rows
 from cramtorch.reward_models.repeated_contexts import RepeatedContexts, posterior_weights
 from cramtorch.reward_models.ridge import add_arm_moments, design_matrix, fitting_ranges, solve_ridge
 
@@ -40,7 +40,7 @@ class _Fit(NamedTuple):
     effects: Tensor | None = None
 
 
-class RewardModel:
+class HierarchicalRewardModel:
     """Each row is predicted from the rows before its period, and from none before `since`.
 
     Predictions are of (r − `origin`) / `unit`, which float32 holds well whatever the rewards' offset and size.
@@ -60,8 +60,8 @@ class RewardModel:
         self,
         log: Log,
         refit_steps: np.ndarray,
-        encoder: ContextEncoder,
-        identities_from: ContextEncoder,
+        encoder: FeatureEncoder,
+        identities_from: FeatureEncoder,
         since: int = 0,
         first_usable_step: int = 0,
     ) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.logs.log import Log
-from cramtorch.reward_models.encoder import ContextEncoder
+from cramtorch.reward_models.encoder import FeatureEncoder
 from cramtorch.reward_models.ridge import add_rows
 
 _PENALTIES = (0.1, 1.0, 5.0, 25.0, 125.0, 3125.0)
@@ -27,7 +27,7 @@ class RepeatedContexts:
         identities: (..., rows) from 1 on, and 0 for a context that is not remembered.
     """
 
-    def __init__(self, log: Log, encoder: ContextEncoder, n_columns: int) -> None:
+    def __init__(self, log: Log, encoder: FeatureEncoder, n_columns: int) -> None:
         assert encoder.identities is not None
         self._log, self.identities = log, encoder.identities
         n_identities = min(encoder.n_identities, 1 + MOST_CELLS // max(log.n_arms, n_columns))

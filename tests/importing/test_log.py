@@ -199,3 +199,4 @@ def test_an_unused_column_that_may_be_sampling_weights_is_warned_of(tmp_path, na
     with pytest.warns(UserWarning, match=f"'{name}' varies .* subsampled"):
         imported = import_log(log.assign(**{name: np.where(log.reward > 0, 1, 10)}), states, tmp_path, Softmax())
     assert imported.n_rows == len(log) and any(f"'{name}' varies" in notice for notice in imported.notices)
+    assert f"'{name}' varies" in cramtorch.evaluate(tmp_path, Softmax(), quick=True).warnings[0]

@@ -3,12 +3,12 @@ import torch
 
 from cramtorch.logs.in_memory import log_of_tensors
 from cramtorch.reward_models import encoder
-from cramtorch.reward_models.encoder import ContextEncoder
+from cramtorch.reward_models.encoder import FeatureEncoder
 
 
 def encoded(contexts):
     zeros = torch.zeros(len(contexts), dtype=torch.float64)
-    return ContextEncoder(log_of_tensors(zeros.long(), zeros, zeros[:, None] + 1, [len(zeros)], contexts=contexts))
+    return FeatureEncoder(log_of_tensors(zeros.long(), zeros, zeros[:, None] + 1, [len(zeros)], contexts=contexts))
 
 
 def test_equal_contexts_share_an_identity_and_single_ones_have_none():

@@ -4,8 +4,8 @@ import torch
 
 from cramtorch.logs.in_memory import log_of_tensors
 from cramtorch.reward_models import hierarchical, repeated_contexts
-from cramtorch.reward_models.encoder import ContextEncoder
-from cramtorch.reward_models.hierarchical import RewardModel
+from cramtorch.reward_models.encoder import FeatureEncoder
+from cramtorch.reward_models.hierarchical import HierarchicalRewardModel
 from tests.logs import whole_chunk
 
 
@@ -14,7 +14,7 @@ def taught(contexts, actions, rewards, n_seen):
     uniform = torch.full((len(actions), 3), 1 / 3, dtype=torch.float64)
     sizes = [n_seen // 3, n_seen - n_seen // 3, len(actions) - n_seen]
     log = log_of_tensors(torch.tensor(actions), torch.tensor(rewards), uniform, sizes, contexts=torch.tensor(contexts))
-    model = RewardModel(log, np.array([1, 2]), encoder := ContextEncoder(log), encoder)
+    model = HierarchicalRewardModel(log, np.array([1, 2]), encoder := FeatureEncoder(log), encoder)
     table = model.predict(whole_chunk(log))
     torch.testing.assert_close(table[range(len(actions)), actions], model.chosen_predictions)
     return (model.origin + model.unit * table[n_seen:]).numpy()

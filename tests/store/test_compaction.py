@@ -78,6 +78,8 @@ class Clamped(nn.Linear):
 class Shifted(cramtorch.EpsilonGreedy):
     """Its predictions move with a number outside its state, which its probabilities do not show."""
 
+    mean_reward = 0
+
     def _scores(self, contexts):
         return self.network(contexts) + self.mean_reward
 
@@ -108,6 +110,15 @@ def test_a_step_keeps_the_tables_that_its_checkpoint_may_not_give_back(tmp_path,
             policy.mean_reward = step
             recorder.act(policy, batch_at(0)[0])
     assert Store(tmp_path).recomputed_steps.tolist() == expected
+
+
+@pytest.mark.parametrize("shift", [0, 0.1])
+def test_predictions_that_the_checkpoints_do_not_give_back_are_warned_of(tmp_path, shift):
+    play(tmp_path, range(5), lambda step: policy_at(step, Shifted))
+    policy = policy_at(0, Shifted)
+    policy.mean_reward = shift
+    found = cramtorch.evaluate(tmp_path, policy, quick=True).warnings
+    assert any("predict other rewards than were logged, on 64 of 64 rows" in each for each in found) == bool(shift)
 
 
 def test_given_probabilities_are_kept_unless_they_are_the_policys_own(tmp_path):

@@ -10,7 +10,7 @@ from cramtorch.diagnostics.checks.same_arms import ArmChange, OfferedArms, check
 from cramtorch.estimators.inputs import EstimatorInputs
 from cramtorch.logs.chunks import Accumulator, Chunk
 from cramtorch.results import Check
-from cramtorch.reward_models.encoder import ContextEncoder
+from cramtorch.reward_models.encoder import FeatureEncoder
 
 
 class Conditions(Accumulator):
@@ -20,7 +20,7 @@ class Conditions(Accumulator):
         encoder: of the contexts; None where they are not known.
     """
 
-    def __init__(self, inputs: EstimatorInputs, encoder: ContextEncoder | None) -> None:
+    def __init__(self, inputs: EstimatorInputs, encoder: FeatureEncoder | None) -> None:
         self._timeline = timeline = Timeline(inputs.log)
         self._offered_arms, self._reward_drift = OfferedArms(timeline), RewardDrift(timeline, inputs)
         self._context_drift = ContextDrift(timeline, encoder) if encoder and encoder.n_features else None

@@ -24,7 +24,7 @@ from cramtorch.estimators.inputs import EstimatorInputs
 from cramtorch.logs.arm_tables import expectation, stack_tables
 from cramtorch.logs.chunks import Accumulator, Chunk, Sample
 from cramtorch.results import Check
-from cramtorch.reward_models.encoder import ContextEncoder
+from cramtorch.reward_models.encoder import FeatureEncoder
 
 _CONTEXT_LEVEL, _REWARD_LEVEL = 0.003, 0.008
 # The anchor checkpoints that are followed are those nearest to having these shares of the rows after them.
@@ -53,7 +53,7 @@ class Drift:
 class ContextDrift(Accumulator):
     """Follows each feature, for its place; and its distance from the centre, for its spread."""
 
-    def __init__(self, timeline: Timeline, encoder: ContextEncoder) -> None:
+    def __init__(self, timeline: Timeline, encoder: FeatureEncoder) -> None:
         self._timeline, self._encoder = timeline, encoder
         self._sums = timeline.log.zeros(3, *timeline.log.leading, encoder.n_features, len(timeline))
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cramtorch.logs.log import Log
 from cramtorch.results import Check
-from cramtorch.reward_models.encoder import ContextEncoder, read_rows
+from cramtorch.reward_models.encoder import FeatureEncoder, read_rows
 
 _LEVEL = 0.005
 _FEW_CONTEXTS = 32
@@ -24,7 +24,7 @@ _NEIGHBOURS = 5
 _LEAST_CARRIED_OVER = 0.25
 
 
-def check_fresh_rows(log: Log, encoder: ContextEncoder) -> Check:
+def check_fresh_rows(log: Log, encoder: FeatureEncoder) -> Check:
     """For a single run. Only where some context repeats do the shards need each other's rows, and then in brief."""
     if encoder.identities is None:
         return Check(True, "No context occurs twice.")
@@ -148,7 +148,7 @@ class _Cells:
         return cls(rows, actions[rows], rewards[rows], places, bool(are_fixed), len(values) > _FEW_CONTEXTS)
 
 
-def _is_learned_by_heart(cells: _Cells, log: Log, encoder: ContextEncoder) -> bool:
+def _is_learned_by_heart(cells: _Cells, log: Log, encoder: FeatureEncoder) -> bool:
     """Whether the last actions pay well above their arms' means, though not on the nearest other contexts."""
     late = cells.places[-min(_SAMPLE_ROWS, len(cells.places) // 4) :]
     chosen = np.unique(late, return_counts=True)

@@ -6,7 +6,7 @@ import cramtorch
 from cramtorch.diagnostics.checks.fresh_rows import _uneven_spacing, check_fresh_rows
 from cramtorch.experiments.run import run
 from cramtorch.logs.in_memory import log_of_tensors
-from cramtorch.reward_models.encoder import ContextEncoder
+from cramtorch.reward_models.encoder import FeatureEncoder
 from tests.diagnostics.checks.runs import Fixed, failures, record
 from tests.experiments.test_run import experiment
 
@@ -15,7 +15,7 @@ def check(contexts, actions, rewards):
     log = log_of_tensors(
         actions, rewards.double(), torch.full((len(actions), 3), 1 / 3), [len(actions)], contexts=contexts
     )
-    return check_fresh_rows(log, ContextEncoder(log))
+    return check_fresh_rows(log, FeatureEncoder(log))
 
 
 def test_thirty_epochs_over_320_rows_are_named_with_the_count_of_repeats(tmp_path):
