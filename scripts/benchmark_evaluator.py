@@ -1,10 +1,10 @@
-"""The evaluator on users' architectures, beside the leanest loop that a user could write and the matmul ceiling.
+"""The evaluator on users' architectures, beside a reference loop and the ceiling that matrix products set.
 
     python scripts/benchmark_evaluator.py [policies=mlp,cnn] [steps=100] [calls=default,cram,quick] [rounds=3]
 
-A pass is one call of the policy on all rows; each policy has enough rows for that to take 0.2 s or more. The lean loop
-loads each checkpoint and runs it on the later rows. It estimates nothing. Each round times all of them in turn, by the
-clock. `policies=minilm` downloads a model, and needs the `transformers` package.
+A pass is one call of the policy on all rows; each policy has enough rows for that to take 0.2 s or more. The reference
+loop loads each checkpoint and runs it on the later rows. It estimates nothing. Each round times all of them in turn, by
+the clock. `policies=minilm` downloads a model, and needs the `transformers` package.
 """
 
 import math
@@ -187,7 +187,7 @@ def record(folder: Path, policy: nn.Module, contexts: trees.Tree, steps: int, ch
 
 
 @torch.no_grad()
-def lean_loop(folder: Path, policy: nn.Module, contexts: trees.Tree, steps: int, stride: int) -> None:
+def reference_loop(folder: Path, policy: nn.Module, contexts: trees.Tree, steps: int, stride: int) -> None:
     size = trees.count_rows(contexts) // steps
     for step in range((stride + 1) // 2, steps, stride):
         policy.load_state_dict(load_file(folder / f"{step}.safetensors"), strict=False)
@@ -239,7 +239,7 @@ def measure(folder: Path, name: str, steps: int, calls: list[str], device: str, 
     for _ in range(rounds):
         seconds["pass"].append(time_pass(policy, contexts))
         if has_loop:
-            seconds["loop"].append(stride * timed(partial(lean_loop, folder, policy, contexts, steps, stride)))
+            seconds["loop"].append(stride * timed(partial(reference_loop, folder, policy, contexts, steps, stride)))
         for call in calls:
             seconds[call].append(timed(partial(evaluate, **CALLS[call])))
 
@@ -270,8 +270,15 @@ def main(
     square, product = torch.randn(2, side, side, device=device)
     rate = 2 * side**3 / min(timed(lambda: torch.mm(square, square, out=product)) for _ in range(10))
     print(f"{device}, {torch.get_num_threads()} threads, torch {torch.__version__}, {rate / 1e9:.0f} GFLOP/s")
-    print("A cell gives passes, then the speed as a multiple of the lean loop's: the rounds' median and range.\n")
-    titles = ["policy", "T", "rows", "a pass", "lean loop", *calls.replace("cram", "cram,of the ceiling").split(",")]
+    print("A cell gives passes, then the speed as a multiple of the reference loop's: the rounds' median and range.\n")
+    titles = [
+        "policy",
+        "T",
+        "rows",
+        "a pass",
+        "reference loop",
+        *calls.replace("cram", "cram,of the ceiling").split(","),
+    ]
     print("| " + " | ".join(titles) + " |\n" + "| --- " * len(titles) + "|")
     for name in policies.split(","):
         for n_steps in map(int, steps.split(",")):

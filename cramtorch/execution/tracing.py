@@ -168,9 +168,10 @@ class Tracer(TorchDispatchMode):
             source |= memory.source
         written = _written(function, args, kwargs)
         operation = self._record(function, args, kwargs, written) if source & self._varying else None
-        layouts = [tensor.shape for tensor in written] if operation else []
+        shapes = [tensor.shape for tensor in written]
         returned = function(*args, **kwargs)
-        self.is_in_doubt |= bool(operation) and layouts != [tensor.shape for tensor in written]
+        # An `out=` argument of another shape is given a new storage.
+        self.is_in_doubt |= operation is not None and shapes != [tensor.shape for tensor in written]
         for memory in map(self._find, written):
             self.is_in_doubt |= not memory.is_new
             memory.source, memory.copies = source, {}
@@ -191,6 +192,8 @@ class Tracer(TorchDispatchMode):
         return returned
 
     def _record(self, function: Any, args: Any, kwargs: dict[str, Any], written: list[Tensor]) -> Operation:
+        # The module may have seeded a generator, which a replay would not do again.
+        self.is_in_doubt |= _may_draw(function, args, kwargs)
         for tensor in written:
             if (memory := self._find(tensor)).slot is None and memory.is_new:
                 # From here on its storage varies, so each replay starts from a copy of what it holds now.
@@ -319,6 +322,18 @@ def _written(function: Any, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
     """The operands that an operation overwrites."""
     if not function._schema.is_mutable:
         return []
-    parameters = function._schema.arguments
-    given = {parameter.name: arg for parameter, arg in zip(parameters, args, strict=False)} | kwargs
-    return tensors_in([given.get(each.name) for each in parameters if each.alias_info and each.alias_info.is_write])
+    given, parameters = _by_name(function, args, kwargs), function._schema.arguments
+    return tensors_in([given[each.name] for each in parameters if each.alias_info and each.alias_info.is_write])
+
+
+def _may_draw(function: Any, args: Any, kwargs: dict[str, Any]) -> bool:
+    """Attention and recurrent layers are marked as random, but draw only for their dropout."""
+    if torch.Tag.nondeterministic_seeded not in function.tags:
+        return False
+    given = _by_name(function, args, kwargs)
+    return all(given.get(name, True) for name in ("dropout_p", "dropout", "train"))
+
+
+def _by_name(function: Any, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
+    defaults = {parameter.name: parameter.default_value for parameter in function._schema.arguments}
+    return defaults | dict(zip(defaults, args, strict=False)) | kwargs

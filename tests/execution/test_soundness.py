@@ -93,6 +93,12 @@ def written_through_a_view(scale):
     return first
 
 
+def with_seeded_noise(scale):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return scale + torch.rand_like(scale)
+
+
 READS = {
     "item": torch.Tensor.item,
     "float": float,
@@ -116,6 +122,7 @@ READS = {
     "another type": lambda scale: 1 + scale.view(torch.int32) // 2**23 % 2,
     "data": lambda scale: scale.data,
     "a copy": copy.deepcopy,
+    "seeded noise": with_seeded_noise,
     "another thread": in_another_thread,
     "TorchScript": scripted,
     "assigned as data": assigned_as_data,
