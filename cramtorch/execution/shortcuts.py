@@ -129,7 +129,7 @@ class Replaying:
 
     def __init__(self, policy: ReloadedPolicy, workers: Workers, room: int) -> None:
         self._policy, self._workers, self._room = policy, workers, room
-        self._programs: dict[Hashable, Program | None] = {}
+        self._programs: dict[tuple[Hashable, int], Program | None] = {}
 
     def run(self, group: Group, most_rows: int, target: Target) -> list[Group]:
         replays, left = [], []
@@ -150,7 +150,11 @@ class Replaying:
                 target.write(part, output[:n_rows])
                 self._programs[key] = program
                 self._room -= program.constant_bytes if program else 0
-        return left + _replay_all(replays, self._workers, target)
+        failed = _replay_all(replays, self._workers, target)
+        if len(failed) > len(replays) / 2:
+            # The module's path depends on its rows, so each would be run twice.
+            self._programs |= {key: None for key in self._programs if key[0] == group.shapes}
+        return left + failed
 
 
 class FrozenWork:

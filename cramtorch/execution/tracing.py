@@ -22,13 +22,15 @@ from torch import Tensor, UntypedStorage, nn
 from torch.overrides import TorchFunctionMode, _pop_mode_temporarily
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from cramtorch.calling.policy_calls import active_autocast
 from cramtorch.execution.programs import Layout, Operation, Program, Variable, aten, flatten, tensors_in
 
 # A multiply-add in a matrix product costs about this share of writing one number.
 _PRODUCT_COST = 1 / 24
 _PRODUCTS = (aten.mm, aten.addmm, aten.bmm, aten.baddbmm)
 # Whole layers in one operation, whose intermediate tensors are several times the size of their results.
-_FUSED_LAYERS = ("_transformer_encoder_layer_fwd", "_native_multi_head_attention", "mkldnn_rnn_layer", "_cudnn_rnn")
+_RECURRENT_LAYERS = {"gru", "rnn_tanh", "rnn_relu"}
+_FUSED_LAYERS = {"_transformer_encoder_layer_fwd", "_native_multi_head_attention", "mkldnn_rnn_layer", "_cudnn_rnn"}
 _FUSED_LAYER_MEMORY = 4
 # These leave their fused path, and treat padding otherwise, if they find a function mode.
 _FUSED_FORWARDS = (nn.TransformerEncoder.forward, nn.TransformerEncoderLayer.forward, nn.MultiheadAttention.forward)
@@ -248,7 +250,7 @@ class Tracer(TorchDispatchMode):
 
     def _count(self, function: Any, operands: list[Tensor], made: list[Tensor], source: Source) -> None:
         kind, size = function.overloadpacket, made[0].numel()
-        is_fused = kind.__name__ in _FUSED_LAYERS
+        is_fused = kind.__name__ in _FUSED_LAYERS | _RECURRENT_LAYERS
         multiply_adds = 0
         if kind in _PRODUCTS:
             multiply_adds = size * operands[-1].size(-2)
@@ -284,7 +286,10 @@ class _DirectReads(TorchFunctionMode):
             operands = operands[1:] if name.startswith("new_") else operands[:1]
         varying = [storage_of(tensor) for tensor in operands if tracer.varies(tensor)]
         tracer.seen.clear()
-        result = function(*args, **(kwargs or {}))
+        # Autograd would take a recurrent layer apart into hundreds of operations, which are slow to replay.
+        is_kept_whole = name in _RECURRENT_LAYERS and not (torch.is_grad_enabled() or active_autocast(args[0].device))
+        with torch._C._AutoDispatchBelowAutograd() if is_kept_whole else nullcontext():
+            result = function(*args, **(kwargs or {}))
         if varying:
             returned = {id(storage_of(tensor)) for tensor in tensors_in(result)}
             is_followed = all(id(storage) in tracer.seen or id(storage) in returned for storage in varying)
