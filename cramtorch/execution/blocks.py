@@ -67,7 +67,7 @@ class BlockRunner:
     def run(
         self, block: Block, groups: list[Group], first_rows: np.ndarray, target: Target, frozen: FrozenWork
     ) -> None:
-        """Fill the target from each checkpoint's first row on. Calls are halved until they fit on the device."""
+        """Fill the target, perhaps with zeros before a checkpoint's first row. Calls are halved until they fit."""
         plan = self.plan(block, groups, target)
         while True:
             try:
@@ -126,7 +126,9 @@ class BlockRunner:
         present = [group for group in groups if group.rows[0] < rows.stop and group.rows[-1] >= rows.start]
         for checkpoints in divide(slice(0, block.size), self._most_together(plan, block, present, rows)):
             own_block, own_target = block.part(checkpoints), target.part(checkpoints)
-            own_rows = slice(max(rows.start, int(first_rows[checkpoints].min())), rows.stop)
+            own_rows = slice(min(max(rows.start, int(first_rows[checkpoints].min())), rows.stop), rows.stop)
+            if own_rows.start > rows.start:
+                own_target.table[..., : own_rows.start - rows.start, :].zero_()
             parts = [(group, part) for group in present if (part := group.within(own_rows)).start < part.stop]
             left = self._take_shortcut(plan, own_block, parts, own_target, frozen)
             self._call_plainly(plan, own_block, left, own_target)

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from cramtorch.execution.ranges import divide
-from cramtorch.logs.devices import upload
+from cramtorch.logs.devices import free_memory, upload
 
 State = dict[str, Tensor]
+_CPU_BLOCK_BYTES = 2**26
 
 
 class Checkpoints(Protocol):
@@ -65,21 +66,31 @@ class Block:
             return self
         return Block(size, {name: tensor[policies] for name, tensor in self.stacked.items()}, self.shared)
 
+    def whole(self, name: str) -> Tensor:
+        """(size, ...): one tensor of every checkpoint."""
+        return (
+            self.stacked[name]
+            if name in self.stacked
+            else self.shared[name].expand(self.size, *self.shared[name].shape)
+        )
+
 
 class CheckpointLoader:
-    """Loads the named tensors of checkpoints, and caches them until they take `room` bytes.
+    """Loads the changing tensors of checkpoints, and caches them until they take `room` bytes.
 
     Every chunk of rows asks for the same checkpoints in the same order, so nothing is gained by evicting any.
 
     Args:
-        most_together: the most checkpoints in one block. It is halved whenever a block does not fit on the device.
+        state: tensors like those to load, by name.
     """
 
-    def __init__(
-        self, checkpoints: Checkpoints, names: list[str], device: torch.device, most_together: int, room: int
-    ) -> None:
-        self._checkpoints, self._names, self._device = checkpoints, names, device
-        self._most_together = max(1, most_together)
+    def __init__(self, checkpoints: Checkpoints, state: State, device: torch.device, room: int) -> None:
+        self._checkpoints, self._names, self._device = checkpoints, list(state), device
+        self.checkpoint_bytes, free = sum(tensor.nbytes for tensor in state.values()), free_memory(device)
+        block_bytes = _CPU_BLOCK_BYTES if free is None else free // 8
+        # It is halved whenever a block does not fit on the device.
+        self._most_together = max(1, block_bytes // max(1, self.checkpoint_bytes))
+        self._most_joined = self._most_together // 16
         self._room = 0 if isinstance(checkpoints, MemoryCheckpoints) else room
         self._stream = torch.cuda.Stream(device) if device.type == "cuda" else None
         # For each step, its block and its place there.
@@ -90,6 +101,24 @@ class CheckpointLoader:
 
     def blocks(self, step_lists: Sequence[list[int]]) -> Iterator[Block]:
         """Blocks that hold the steps of each list in turn. No block spans two lists."""
+        parts = self._parts(step_lists)
+        for steps in step_lists:
+            n_left, joined = len(steps), []
+            while n_left:
+                joined.append(next(parts))
+                n_left -= joined[-1].size
+                # The cache breaks a list into parts, and small checkpoints are cheaper to join again than to run apart.
+                if not n_left or len(steps) > self._most_joined:
+                    yield self._join(joined)
+                    joined = []
+
+    def _join(self, parts: list[Block]) -> Block:
+        if len(parts) == 1:
+            return parts[0]
+        stacked = {name: torch.cat([part.whole(name) for part in parts]) for name in self._names}
+        return Block(sum(part.size for part in parts), stacked, {})
+
+    def _parts(self, step_lists: Sequence[list[int]]) -> Iterator[Block]:
         waiting = deque(part for steps in step_lists for part in self._divide(steps))
         while waiting:
             try:

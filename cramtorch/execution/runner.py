@@ -21,7 +21,6 @@ from cramtorch.policies.exploration.wrappers import NetworkPolicy
 from cramtorch.structured import trees
 from cramtorch.structured.segments import SegmentedContexts
 
-_CPU_BLOCK_BYTES = 2**26
 # Contexts are run once each if they occur this often on average. A checkpoint meets only half of the rows.
 _FEWEST_REPEATS = 4
 # Up to this many arms, a softmax in full precision sums to 1 as nearly as dividing by its sum would make it.
@@ -56,9 +55,8 @@ class CheckpointRunner:
         free = free_memory(device)
         self._device, self._room = device, room if free is None else min(room, free // 2)
         policy = ReloadedPolicy(module, checkpoints, int(saved_steps[0]), constant)
-        self.checkpoint_bytes = sum(tensor.nbytes for tensor in policy.changing.values())
-        most_together = (_CPU_BLOCK_BYTES if free is None else free // 8) // max(1, self.checkpoint_bytes)
-        self._loader = CheckpointLoader(checkpoints, list(policy.changing), device, most_together, self._room // 4)
+        self._loader = CheckpointLoader(checkpoints, policy.changing, device, self._room // 4)
+        self.checkpoint_bytes = self._loader.checkpoint_bytes
         autocast = None if precision == "full" else precision
         self.blocks = BlockRunner(policy, device, autocast, self._room // 8)
 
@@ -101,20 +99,16 @@ class PreparedChunk:
 
         It is finite before a step's first row. Another run may be made while this one is suspended.
         """
-        wanted = [np.flatnonzero(np.maximum(each.first_rows, each.rows.start) < each.rows.stop) for each in requests]
-        wanted_steps = [request.steps[places].tolist() for request, places in zip(requests, wanted, strict=True)]
-        blocks = self._loader.blocks(wanted_steps)
-        for (steps, first_rows, rows), places in zip(requests, wanted, strict=True):
-            table = self._empty_table(len(steps), rows)
-            if len(places) < len(steps):
-                table.zero_()
-            while len(places):
+        spans = [_wanted_span(request) for request in requests]
+        blocks = self._loader.blocks([each.steps[span].tolist() for each, span in zip(requests, spans, strict=True)])
+        for (steps, first_rows, rows), span in zip(requests, spans, strict=True):
+            table, done = self._empty_table(len(steps), rows), span.start
+            if span != slice(0, len(steps)):
+                table[: span.start], table[span.stop :] = 0, 0
+            while done < span.stop:
                 block = next(blocks)
-                own, places = places[: block.size], places[block.size :]
-                is_consecutive = own[-1] - own[0] < block.size
-                for part in divide(slice(0, block.size), block.size if is_consecutive else 1):
-                    into = slice(own[part.start], own[part.stop - 1] + 1)
-                    self._fill(table[into], block.part(part), first_rows[into], rows)
+                own, done = slice(done, done + block.size), done + block.size
+                self._fill(table[own], block, first_rows[own], rows)
             yield self._restricted(table, rows)
 
     def act(self, step: int, rows: slice) -> tuple[Tensor, Tensor | None]:
@@ -159,12 +153,12 @@ class PreparedChunk:
     def _fill(self, table: Tensor, block: Block, first_rows: np.ndarray, rows: slice) -> None:
         groups, places = self._groups_to_run
         if places is None:
-            table[..., : max(0, int(first_rows.max()) - rows.start), :].zero_()
             self._blocks.run(block, groups, first_rows, self._target(table, rows.start), self._frozen)
             return
+        on_all = np.where(first_rows < rows.stop, 0, len(groups[0].rows))
         # (checkpoints, ..., distinct contexts, arms): a study's checkpoints differ between replications.
         distinct = self._empty_table(block.size, slice(0, len(groups[0].rows)))
-        self._blocks.run(block, groups, np.zeros_like(first_rows), self._target(distinct, 0), self._frozen)
+        self._blocks.run(block, groups, on_all, self._target(distinct, 0), self._frozen)
         torch.gather(distinct.mT, -1, places[..., None, rows].expand(table.mT.shape), out=table.mT)
 
     def _target(self, table: Tensor, first_row: int) -> Target:
@@ -184,3 +178,9 @@ class PreparedChunk:
 
     def _restricted(self, table: Tensor, rows: slice) -> Tensor:
         return table if self._available is None else arranged(restrict(table, self._available[..., rows, :]))
+
+
+def _wanted_span(request: Request) -> slice:
+    """From the first of its steps that is wanted on any row to the last. Those between ride along in their block."""
+    wanted = np.flatnonzero(np.maximum(request.first_rows, request.rows.start) < request.rows.stop)
+    return slice(int(wanted[0]), int(wanted[-1]) + 1) if len(wanted) else slice(0, 0)

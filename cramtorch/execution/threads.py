@@ -30,11 +30,11 @@ class Workers:
     def failures(self, attempt: Callable[[Item], bool], items: Sequence[Item]) -> list[Item]:
         """Attempt each item, and return those that failed. `attempt` must run none of a user's code."""
         is_shared = self.count > 1 and len(items) >= self.count
-        outcomes = self._pool.map(attempt, items) if is_shared else map(attempt, items)
+        outcomes = self._pool.map(attempt, items) if is_shared and self._pool else map(attempt, items)
         return [item for item, has_succeeded in zip(items, outcomes, strict=True) if not has_succeeded]
 
     @cached_property
-    def _pool(self) -> ThreadPoolExecutor:
+    def _pool(self) -> ThreadPoolExecutor | None:
         all_started = threading.Barrier(self.count)
 
         def start(_: int) -> None:
@@ -47,6 +47,9 @@ class Workers:
         pool = ThreadPoolExecutor(self.count, thread_name_prefix="cramtorch")
         try:
             list(pool.map(start, range(self.count)))
+        except RuntimeError:
+            # The system allows no more threads.
+            return None
         finally:
             all_started.abort()
             # The workers have also changed the number that any new thread starts with.

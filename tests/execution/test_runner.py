@@ -96,11 +96,11 @@ def test_threads_run_none_of_the_modules_code_and_leave_torchs_threads_as_they_w
 
 
 def test_a_checkpoint_that_is_wanted_on_no_row_is_not_loaded(run, loaded_steps):
-    request = Request(np.arange(5), np.array([70, 30, 60, 0, 59]), slice(10, 60))
+    request = Request(np.arange(5), np.array([70, 30, 0, 59, 60]), slice(10, 60))
     (table,) = run.prepare(run.runner()).run([request])
-    assert sorted(loaded_steps) == [1, 3, 4]
-    assert not table[[0, 2]].any()
-    for step, first in [(1, 30), (3, 10), (4, 59)]:
+    assert sorted(loaded_steps) == [1, 2, 3]
+    assert not table[[0, 4]].any()
+    for step, first in [(1, 30), (2, 10), (3, 59)]:
         torch.testing.assert_close(table[step, first - 10 :], run.expected[step, first:])
 
 
