@@ -49,7 +49,7 @@ class BlockRunner:
         self.is_half = policy_calls.is_half_precision(policy.module, autocast)
         self.shortcut = Shortcut.NONE
         self._workers = Workers(device)
-        self._stacking, self._replaying = Stacking(policy, self._workers), Replaying(policy, self._workers, room)
+        self._stacking, self._replaying = Stacking(policy), Replaying(policy, self._workers, room)
         self._plan: Plan | None = None
         self._n_checks: Counter[bool] = Counter()
         self._needs_default_device = False
@@ -115,7 +115,7 @@ class BlockRunner:
             self.shortcut = Shortcut.FROZEN_WORK
         elif may_stack and self._stacking.add(group, trial.program, trial.output.dtype):
             self.shortcut = Shortcut.STACKING
-        elif plan.is_faster_replayed or (trial.program and self._workers.count > 1):
+        elif plan.is_faster_replayed or (plan.is_faster_shared and self._workers.count > 1):
             self.shortcut = Shortcut.REPLAYING
         return plan
 
@@ -156,9 +156,9 @@ class BlockRunner:
         return fitting // min(rows.stop - rows.start, enough_rows)
 
     def _fitting_rows(self, plan: Plan, group: Group) -> int:
-        if self.shortcut is Shortcut.BROADCASTING:
-            return plan.fitting_rows(2 * self._call_bytes, group.row_bytes)
-        return plan.fitting_rows(self._call_bytes // self._workers.count, group.row_bytes)
+        # Each call of a built-in policy has a high fixed cost.
+        n_calls = 2 if self.shortcut is Shortcut.BROADCASTING else 1
+        return plan.fitting_rows(n_calls * self._call_bytes, group.row_bytes)
 
     def _take_shortcut(
         self, plan: Plan, block: Block, parts: list[tuple[Group, slice]], target: Target, frozen: FrozenWork

@@ -34,6 +34,7 @@ class Plan:
         fewest_rows: a call on fewer rows is mostly overhead.
         has_frozen_work: whether enough of the work on rows is the same for every checkpoint.
         is_faster_replayed: whether a replay pays even on one thread: for convolutions, or work that it leaves out.
+        is_faster_shared: whether replays pay on several threads. They do not where a table of many arms is the work.
     """
 
     row_bytes: int
@@ -41,6 +42,7 @@ class Plan:
     fewest_rows: int
     has_frozen_work: bool
     is_faster_replayed: bool
+    is_faster_shared: bool
 
     @classmethod
     def from_trial(cls, trial: Trace, n_rows: int, context_bytes: int) -> "Plan":
@@ -60,6 +62,7 @@ class Plan:
             fewest_rows=int(least_work / row_work),
             has_frozen_work=frozen_work >= worth_sparing,
             is_faster_replayed=program is not None and (program.has_convolutions or constant_work >= worth_sparing),
+            is_faster_shared=program is not None and 4 * trial.output.nbytes < costs.row_bytes,
         )
 
     def fitting_rows(self, call_bytes: int, context_bytes: int) -> int:

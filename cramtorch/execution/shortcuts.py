@@ -6,6 +6,7 @@ Each writes into a `Target` and returns the rows that it could not run, and plai
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 from typing import NamedTuple
 
 import numpy as np
@@ -91,8 +92,8 @@ class Broadcasting:
 class Stacking:
     """A module of dense layers runs for many checkpoints at once, as a `StackedProgram`."""
 
-    def __init__(self, policy: ReloadedPolicy, workers: Workers) -> None:
-        self._policy, self._workers = policy, workers
+    def __init__(self, policy: ReloadedPolicy) -> None:
+        self._policy = policy
         self._programs: dict[Hashable, StackedProgram | None] = {}
 
     def add(self, group: Group, program: Program | None, dtype: torch.dtype) -> bool:
@@ -117,7 +118,7 @@ class Stacking:
             target.write(part, forward(tensors_in(target.inputs(part))))
 
         parts = [group.part(rows) for rows in divide(slice(0, len(group.rows)), most_rows)]
-        return self._workers.failures(_attempting(run_part), parts)
+        return list(filterfalse(_attempting(run_part), parts))
 
 
 class Replaying:
