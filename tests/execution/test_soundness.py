@@ -8,7 +8,7 @@ import pytest
 import torch
 import torch.nn.functional as functional
 from torch import nn
-from torch.nn.utils.rnn import pack_padded_sequence
+from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
 import cramtorch
 from cramtorch.execution import blocks, planning, stacking
@@ -151,11 +151,12 @@ class Packing(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.gru = nn.GRU(1, 3, batch_first=True)
+        self.gru = nn.GRU(1, 32, batch_first=True)
 
     def forward(self, contexts):
         lengths = 1 + (contexts[:, 1:] > 0).sum(1)
-        return self.gru(pack_padded_sequence(contexts[..., None], lengths, True, enforce_sorted=False))[1][0]
+        states, _ = self.gru(pack_padded_sequence(contexts[..., None], lengths, True, enforce_sorted=False))
+        return pad_packed_sequence(states)[0].sum(0)
 
 
 def test_the_rows_may_reach_python_too(tmp_path):
