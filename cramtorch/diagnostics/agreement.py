@@ -7,6 +7,7 @@ from torch import Tensor
 from cramtorch.calling import rounding
 from cramtorch.errors import CramError
 from cramtorch.estimators.recurrence import Recurrence
+from cramtorch.logs.arm_tables import join_rows
 from cramtorch.logs.chunks import Accumulator, Chunk, Tile
 from cramtorch.logs.log import Log
 
@@ -34,9 +35,12 @@ class Agreement(Accumulator):
         # Each step's rows that differ: at all, beyond a flipped tie, and beyond a moved vote too.
         self._counts = log.zeros(3, log.n_steps)
         self._n_other_predictions = log.zeros()
+        # What the sweep gave in this chunk for each policy's own rows.
+        self._swept_rows: list[slice] = []
+        self._swept_tables: list[Tensor] = []
 
     def add_chunk(self, chunk: Chunk) -> None:
-        log = self._log
+        log, self._swept_rows, self._swept_tables = self._log, [], []
         for step in self._steps:
             if own := chunk.from_step(step, step + 1):
                 log.steps.add(self._counts, self._compare_tables(own.policy(step), own.probabilities), own.rows)
@@ -52,12 +56,15 @@ class Agreement(Accumulator):
         assert self._sweep is not None
         if (block := tile.shared(self._sweep.block)) and (own := block.finished):
             policies = block.tile.probabilities[..., : len(own), :].mT
-            reloaded = policies.gather(0, block.owners.expand(1, *policies.shape[1:]))[0].mT
+            self._swept_rows.append(own.rows)
+            self._swept_tables.append(policies.gather(0, block.owners.expand(1, *policies.shape[1:]))[0].mT)
+
+    def end_chunk(self, chunk: Chunk) -> None:
+        if self._swept_rows:
+            steps, own = self._log.steps, chunk.within(slice(self._swept_rows[0].start, self._swept_rows[-1].stop))
+            differs = self._compare_tables(join_rows(self._swept_tables), own.probabilities)
             # The rows of a step that is not swept are owned by an earlier policy, which did not act on them.
-            differs = self._compare_tables(reloaded, own.probabilities) * self._log.steps.repeat(
-                self._is_swept, own.rows
-            )
-            self._log.steps.add(self._counts, differs, own.rows)
+            steps.add(self._counts, differs * steps.repeat(self._is_swept, own.rows), own.rows)
 
     def warnings(self) -> list[str]:
         """Silent on what rounding explains; raises CramError if many rows differ."""

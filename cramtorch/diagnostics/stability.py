@@ -40,10 +40,9 @@ class PolicyChange(Accumulator):
             return
         policies = tile.probabilities
         previous = policies[:1] if self._previous is None else self._previous
-        for places, pairs in ((slice(1), torch.cat([previous, policies[:1]])), (slice(1, None), policies)):
-            distances, flips = changes(pairs)
-            self._distances[tile.policies][places] += distances
-            self._flips[tile.policies][places] += flips
+        distances, flips = changes(torch.cat([previous.mT, policies.mT]).mT)
+        self._distances[tile.policies] += distances
+        self._flips[tile.policies] += flips
         self._previous = policies[-1:]
 
     def end_chunk(self, chunk: Chunk) -> None:

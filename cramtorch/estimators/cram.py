@@ -65,7 +65,7 @@ class Cram(Estimator):
             places = torch.arange(len(finished), device=finished.device).view(-1, *[1] * carry.ndim)
             finished.masked_fill_(places > block.owners, 0)
         self._moments[0, tile.policies].add_(signed_scores.sum(-1))
-        self._moments[1, tile.policies].add_(signed_scores.square_().sum(-1))
+        self._moments[1, tile.policies].add_(torch.linalg.vector_norm(signed_scores, dim=-1).square())
 
     def terms(self) -> RowTerms:
         return RowTerms(self._terms, modelled_variance=self.step_variances(self._variance).sum(-1))
