@@ -40,7 +40,7 @@ class Cram(Estimator):
         scorer = Scorer(inputs.published_predictions if is_modelled else None)
         self._scorer: Scorer = inputs.shared.setdefault(scorer, scorer)
         self._tile_scores = self._scorer.of_tile_without_exploration if is_greedy else self._scorer.of_tile
-        self._terms = torch.zeros_like(log.rewards)
+        self._terms = log.row_zeros(log.rows_of(0))
         # The sums of S(u_t) and of its square, over the rows of step t and later.
         self._moments = log.zeros(2, len(self._recurrence.steps), *log.leading)
 
@@ -85,8 +85,9 @@ class Cram(Estimator):
                 f"variance: 'realized' needs 2 or more rows in every batch, but step {single[0] + 1} has 1. "
                 "Use variance='paper'."
             )
-        deviations = self._terms - log.steps.repeat(log.steps.means(self._terms))
-        return log.steps.sums(deviations.square_()) * sizes / (sizes - 1).clamp_min(1)
+        means = log.steps.means(self._terms)
+        squares = log.steps.sums(lambda rows: (self._terms[..., rows] - log.steps.repeat(means, rows)).square_())
+        return squares * sizes / (sizes - 1).clamp_min(1)
 
     def curve(self, confidence: float) -> Interval:
         """(..., policies): each swept policy's value, crammed up to it, with all later rows scored on it."""
@@ -96,7 +97,7 @@ class Cram(Estimator):
         def sum_before(per_step: Tensor) -> Tensor:
             return (per_step.cumsum(-1) - per_step)[..., steps]
 
-        value = sum_before(self._log.steps.sums(self._terms)) + rows_left * means
+        value = sum_before(self._log.steps.sums(lambda rows: self._terms[..., rows])) + rows_left * means
         variance = sum_before(self.step_variances("paper")) + rows_left * variances
         return interval_around(value, variance, confidence)
 

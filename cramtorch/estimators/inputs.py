@@ -89,7 +89,9 @@ class EstimatorInputs:
         if self.log.chosen_predictions is not None:
             return self.log.chosen_predictions.double()
         model = self.reward_model
-        return model.chosen_predictions.double().mul_(model.unit).add_(model.origin)
+        return (
+            self.log.row_zeros(self.log.rows_of(0)).copy_(model.chosen_predictions).mul_(model.unit).add_(model.origin)
+        )
 
     def predictions(self, chunk: Chunk) -> Tensor:
         """(..., rows, arms) predicted rewards: the learner's own, or else the shared model's."""

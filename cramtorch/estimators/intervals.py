@@ -6,6 +6,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from cramtorch.logs.devices import large_zeros
 from cramtorch.logs.log import Log
 
 
@@ -49,7 +50,7 @@ class RowTerms:
 
 def estimate_interval(terms: RowTerms, log: Log, confidence: float) -> Interval:
     """Over the rows of all shards."""
-    weighted_scores = terms.weights * terms.scores
+    weighted_scores = large_zeros(terms.scores.shape, torch.float64, log.device).copy_(terms.scores).mul_(terms.weights)
     value = terms.offset + log.total(weighted_scores.sum(-1))
     slopes = [] if terms.variance_slope is None else [terms.variance_slope]
     if terms.modelled_variance is not None:

@@ -59,15 +59,17 @@ class Mixture(Estimator):
         log, window = self._log, self._log.rows_of(self.first_step)
         scores = log.rewards[..., window].clone()
         for slopes, controls in zip(self._slopes(), self._controls, strict=True):
-            scores -= log.steps.repeat(slopes, window) * controls[..., window.start - self._rows.start :]
+            for rows in log.formula_ranges(window):
+                own_controls = controls[..., rows.start - self._rows.start : rows.stop - self._rows.start]
+                own_scores = scores[..., rows.start - window.start : rows.stop - window.start]
+                own_scores -= log.steps.repeat(slopes, rows) * own_controls
         return scores
 
     def terms(self) -> RowTerms:
         log, n_rows = self._log, int(self._log.rows_left[self.first_step])
         # A window with few of a rare reward understates the skew too, so that of all the rewards is also allowed for.
-        deviations = log.rewards - log.mean(log.rewards, 0)[..., None]
-        variance = log.mean(deviations.square(), 0)
-        slope = (log.mean(deviations.pow_(3), 0) / variance).nan_to_num(0, 0, 0) / n_rows
+        _, variance, third_moment = log.reward_moments(0)
+        slope = (third_moment / variance).nan_to_num(0, 0, 0) / n_rows
         return RowTerms(
             self.scores, 1 / n_rows, variance_factor=n_rows / (n_rows - 1), variance_slope=slope, is_skewed=True
         )
@@ -81,10 +83,16 @@ class Mixture(Estimator):
         def weighted_sum_before(per_step: Tensor) -> Tensor:
             return torch.nn.functional.pad((per_step * weights).cumsum(-1), (1, -1)) / weights
 
-        levels = (weighted_sum_before(steps.sums(log.rewards)) / weighted_sum_before(steps.sizes)).nan_to_num(0, 0, 0)
-        columns = [*self._controls, log.rewards[..., self._rows] - steps.repeat(levels, self._rows)]
-        products = [[steps.sums(row.double() * column, self._rows) for column in columns] for row in self._controls]
-        moments = weighted_sum_before(torch.stack([torch.stack(row) for row in products])).movedim((0, 1), (-2, -1))
+        reward_sums = steps.sums(lambda rows: log.rewards[..., rows])
+        levels = (weighted_sum_before(reward_sums) / weighted_sum_before(steps.sizes)).nan_to_num(0, 0, 0)
+
+        def products(rows: slice) -> Tensor:
+            """(tables, tables + 1, ..., rows) of each control with the controls and the reward."""
+            controls = self._controls[..., rows.start - self._rows.start : rows.stop - self._rows.start].double()
+            centred_rewards = log.rewards[..., rows] - steps.repeat(levels, rows)
+            return controls[:, None] * torch.cat([controls, centred_rewards[None]])
+
+        moments = weighted_sum_before(steps.sums(products, self._rows)).movedim((0, 1), (-2, -1))
         gram = moments[..., :-1]  # (..., steps, tables, tables)
 
         # Until a rare arm is drawn a control hardly varies, and would get a huge slope. Its variance knows of all arms.

@@ -1,7 +1,5 @@
 """The lift of the mixture over a fixed policy, for a log without checkpoints: the chosen propensities are enough."""
 
-import torch
-
 from cramtorch.estimators.inputs import Estimator, EstimatorInputs
 from cramtorch.estimators.intervals import RowTerms
 from cramtorch.estimators.mixture import Mixture
@@ -15,7 +13,7 @@ class MixtureLift(Estimator):
     def __init__(self, inputs: EstimatorInputs, mixture: Mixture, baseline: TableMaker) -> None:
         self._inputs, self._mixture, self._baseline = inputs, mixture, baseline
         self._rows, self._scorer = inputs.log.rows_of(mixture.first_step), Scorer(inputs.predictions)
-        self._baseline_scores = torch.zeros_like(inputs.log.rewards[..., self._rows])
+        self._baseline_scores = inputs.log.row_zeros(self._rows)
         self._squared_ratio_gaps = inputs.log.zeros(*inputs.log.leading)
 
     def add_chunk(self, chunk: Chunk) -> None:
@@ -27,9 +25,10 @@ class MixtureLift(Estimator):
 
     def terms(self) -> RowTerms:
         log, n_rows = self._inputs.log, int(self._inputs.log.rows_left[self._mixture.first_step])
-        residuals = (log.rewards - self._inputs.chosen_predictions)[..., log.rows_of(1)]
+        predicted = self._inputs.chosen_predictions
+        noise = log.mean(lambda rows: (log.rewards[..., rows] - predicted[..., rows]).square_(), 1)
         # Where the rows with large weights happen to hold none of a rare reward, their spread is far too small.
-        least_variance = log.mean(residuals.square_(), 1) * log.total(self._squared_ratio_gaps) / n_rows**2
+        least_variance = noise * log.total(self._squared_ratio_gaps) / n_rows**2
         return RowTerms(
             self._mixture.scores - self._baseline_scores,
             1 / n_rows,

@@ -33,7 +33,7 @@ class Split(Estimator):
         self._step, self.cap, self._target = step, cap, target or (lambda chunk: chunk.policy(step))
         self._scorer = Scorer(inputs.published_predictions if is_modelled else None)
         self._held_out = log.rows_of(step)
-        self._scores = torch.zeros_like(log.rewards[..., self._held_out])
+        self._scores = log.row_zeros(self._held_out)
         self._weights: _AdaptiveWeights | None = None
         if cap is None and inputs.split_weights != "uniform":
             kind = _ContextualWeights if inputs.split_weights[0] == "C" else _NonContextualWeights
@@ -78,7 +78,7 @@ class _AdaptiveWeights(Accumulator):
         self._first_policy = int(inputs.swept_steps.searchsorted(step))
         self.periods = Periods(log, inputs.swept_steps[self._first_policy :])
         # c[s, s] for each held-out row s.
-        self._own_proxies = torch.zeros_like(log.rewards[..., self.periods.rows])
+        self._own_proxies = log.row_zeros(self.periods.rows)
 
     def weights(self) -> Tensor:
         """(..., held-out rows), once every chunk has been read."""

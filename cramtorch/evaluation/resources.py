@@ -16,9 +16,9 @@ from cramtorch.execution.scan import CHUNK_ENTRIES, rows_of_table
 
 _Outcome = TypeVar("_Outcome")
 # The bytes that a row takes at the peak, with `quick` and without: see benchmark_memory.py.
-_ROW_BYTES = {True: 160, False: 240}
+_ROW_BYTES = {True: 120, False: 280}
 # How many tables of a chunk are alive at the peak, and the bytes that the models and checks keep for each arm.
-_CHUNK_TABLES, _ARM_BYTES = 40, 2000
+_CHUNK_TABLES, _ARM_BYTES = 46, 2000
 # Chunks take some memory whatever is asked for, so an evaluation of this many MB is never refused.
 _ALWAYS_ALLOWED = 512
 _SHARE = "share the rows among more machines with distributed=True"

@@ -1,5 +1,7 @@
 """Moving tensors to the device that evaluates them."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,3 +18,10 @@ def upload(values: Tensor | np.ndarray, device: torch.device) -> Tensor:
     if tensor.is_cpu and device.type == "cuda":
         return tensor.pin_memory().to(device, non_blocking=True)
     return tensor.to(device)
+
+
+def large_zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """On the CPU the memory is NumPy's, which asks for huge pages: a large tensor is filled several times as fast."""
+    if device.type != "cpu" or not all(shape):
+        return torch.zeros(shape, dtype=dtype, device=device)
+    return torch.from_numpy(np.empty(math.prod(shape) * dtype.itemsize, np.uint8)).view(dtype).view(shape).zero_()

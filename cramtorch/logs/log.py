@@ -5,7 +5,7 @@ the steps before it. `...` stands for a study's leading dimension of replication
 """
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
@@ -14,12 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cramtorch.logs.devices import upload
+from cramtorch.logs.devices import large_zeros, upload
 from cramtorch.logs.shards import Shards
 from cramtorch.structured.segments import SegmentedContexts
 
 # A range of rows is read at once if its contexts take at most this many bytes.
 _MOST_CONTEXT_BYTES = 2**25
+# A formula over all rows is worked out for this many at a time: fresh memory costs more than the arithmetic.
+_FORMULA_ROWS = 2**18
 # Periods are summed one at a time if there are this few, or if they hold this many numbers on average.
 _FEW_PERIODS, _LONG_PERIOD = 12, 4096
 
@@ -144,9 +146,30 @@ class Log:
         """The sum over the shards."""
         return self.shards.total(sums)
 
-    def mean(self, per_row: Tensor, first_step: int) -> Tensor:
-        """(...) the mean over all shards of `per_row`, which holds this shard's rows from `first_step` on."""
-        return self.total(per_row.sum(-1, dtype=torch.float64)) / int(self.rows_left[first_step])
+    def mean(self, per_row: Callable[[slice], Tensor], first_step: int) -> Tensor:
+        """(...) the mean over all shards' rows from `first_step` on. `per_row` gives (..., rows) for some of them."""
+        sums = [per_row(rows).sum(-1, dtype=torch.float64) for rows in self.formula_ranges(self.rows_of(first_step))]
+        return self.total(torch.stack(sums).sum(0)) / int(self.rows_left[first_step])
+
+    def formula_ranges(self, rows: slice) -> list[slice]:
+        """`rows` in one or more parts, whose temporary tensors fit the cache."""
+        starts = range(rows.start, max(rows.stop, rows.start + 1), _FORMULA_ROWS)
+        return [slice(start, min(start + _FORMULA_ROWS, rows.stop)) for start in starts]
+
+    def reward_moments(self, first_step: int) -> tuple[Tensor, Tensor, Tensor]:
+        """(...) the mean, the variance and the third central moment of the rewards from `first_step` on."""
+        mean = self.mean(lambda rows: self.rewards[..., rows], first_step)
+
+        def powers(rows: slice) -> Tensor:
+            deviations = self.rewards[..., rows] - mean[..., None]
+            return torch.stack([deviations.square(), deviations.pow(3)])
+
+        variance, third_moment = self.mean(powers, first_step)
+        return mean, variance, third_moment
+
+    def row_zeros(self, rows: slice, dtype: torch.dtype = torch.float64) -> Tensor:
+        """(..., rows) for a number to keep of each row."""
+        return large_zeros((*self.leading, rows.stop - rows.start), dtype, self.device)
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """`values` in float64, on the log's device."""
@@ -168,7 +191,7 @@ class Periods:
 
     def __init__(self, log: Log, first_steps: np.ndarray | Sequence[int]) -> None:
         self.first_steps = np.asarray(first_steps)
-        self._device, self._shards = log.device, log.shards
+        self._log, self._device = log, log.device
         edges = np.append(self.first_steps, log.n_steps)
         self._starts = log.starts[edges]
         self._edges: list[int] = self._starts.tolist()
@@ -213,21 +236,30 @@ class Periods:
             return
         sums.scatter_add_(-1, self.of_rows(rows).expand_as(per_row), per_row.double())
 
-    def sums(self, per_row: Tensor, rows: slice | None = None) -> Tensor:
-        """(..., periods) float64 sums over all shards. `per_row` is for `rows`, by default those of all the periods."""
-        sums = per_row.new_zeros(*per_row.shape[:-1], len(self), dtype=torch.float64)
-        self.add(sums, per_row.double(), rows or self.rows)
-        return self._shards.total(sums)
+    def sums(self, per_row: Callable[[slice], Tensor], rows: slice | None = None) -> Tensor:
+        """(..., periods) float64 sums over all shards' `rows`, by default those of all the periods.
 
-    def means(self, per_row: Tensor, rows: slice | None = None) -> Tensor:
-        """As `sums`, over the rows of each period; 0 where it has none."""
-        return self.sums(per_row, rows) / self.sizes.clamp_min(1)
+        Args:
+            per_row: gives (..., rows) for some of them.
+        """
+        sums = None
+        for part in self._log.formula_ranges(rows or self.rows):
+            values = per_row(part).double()
+            sums = values.new_zeros(*values.shape[:-1], len(self)) if sums is None else sums
+            self.add(sums, values, part)
+        assert sums is not None
+        return self._log.total(sums)
+
+    def means(self, per_row: Tensor) -> Tensor:
+        """(..., periods) from a number for each of the log's rows; 0 for a period without rows."""
+        return self.sums(lambda rows: per_row[..., rows]) / self.sizes.clamp_min(1)
 
     def add_multiples(self, sums: Tensor, per_row: Tensor, factors: Tensor, rows: slice) -> None:
         """Add to `sums` (..., rows) each of `per_row` times its period's entry of `factors` (..., periods)."""
-        for period, own in self.split(rows):
-            places = slice(own.start - rows.start, own.stop - rows.start)
-            sums[..., places].addcmul_(per_row[..., places], factors[..., period, None])
+        for period, in_period in self.split(rows):
+            for own in self._log.formula_ranges(in_period):
+                places = slice(own.start - rows.start, own.stop - rows.start)
+                sums[..., places].addcmul_(per_row[..., places], factors[..., period, None])
 
     def repeat(self, per_period: Tensor, rows: slice | None = None) -> Tensor:
         """(..., rows) each row's entry of `per_period` (..., periods)."""

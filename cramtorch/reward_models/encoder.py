@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.logs.chunks import Chunk
-from cramtorch.logs.devices import upload
+from cramtorch.logs.devices import large_zeros, upload
 from cramtorch.logs.log import Log
 from cramtorch.structured.flattening import flatten
 
@@ -76,7 +76,7 @@ class FeatureEncoder:
         no_rows = self._columns(self._origin[..., :0, :].long() if self._holds_ids else self._origin[..., :0, :])
         fits = log.leading.numel() * log.n_rows * no_rows.shape[-1] * no_rows.element_size() <= CACHE_BYTES
         kept = no_rows.new_empty(*log.leading, n_rows, no_rows.shape[-1]) if fits else None
-        fingerprints = torch.empty(*log.leading, n_rows, dtype=torch.int64, device=self._origin.device)
+        fingerprints = large_zeros((*log.leading, n_rows), torch.int64, self._origin.device)
         samples, sample_numbers = [no_rows], [np.zeros(0, int)]
         for rows in log.ranges(_ENTRIES_AT_ONCE // max(1, self._origin.numel())):
             table, numbers = self._read_table(rows), log.row_numbers(rows)

@@ -74,7 +74,7 @@ class HierarchicalRewardModel:
         self._repeats = (
             None if identities_from.identities is None else RepeatedContexts(log, identities_from, n_columns)
         )
-        self.chosen_predictions = torch.zeros_like(log.rewards, dtype=log.dtype)
+        self.chosen_predictions = log.row_zeros(log.rows_of(0), log.dtype)
 
         # An arm's level may matter as much as all its slopes together.
         shares = np.append(1 / max(1, encoder.n_features), np.ones(encoder.n_features))
@@ -190,5 +190,5 @@ def _origin_and_unit(log: Log, since: int) -> tuple[Tensor, Tensor]:
     """The first reward, and a power of two: dividing by one is exact, so no later reward shows even in the rounding."""
     first_row = np.array([log.n_rows - log.rows_left[since]])
     origin = read_rows(log, lambda rows: log.rewards[..., rows, None], first_row)[..., 0]
-    distance = log.mean((log.rewards[..., log.rows_of(since)] - origin).abs_(), since)[..., None]
+    distance = log.mean(lambda rows: (log.rewards[..., rows] - origin).abs_(), since)[..., None]
     return origin, torch.where(distance > 0, distance.log2().round().exp2(), 1)

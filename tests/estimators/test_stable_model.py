@@ -48,7 +48,7 @@ def test_anchors_move_to_saved_steps_and_a_period_far_from_any_has_none():
 def test_scores_and_their_covariance(seed):
     log, policies, anchors = bandit([4, 9, 6, 8], seed)
     chunk = whole_chunk(log, policies_of(policies))
-    accumulator = AnchorScores(log, anchors, SimpleNamespace(standardised=torch.clone), 0)
+    accumulator = AnchorScores(log, anchors, SimpleNamespace(standardised=torch.clone, skewness=0), 0)
     accumulator.add(later_tables(chunk, anchors), chunk.predictions[4:])
     scores, p, mu = accumulator.finish(), chunk.probabilities.numpy(), chunk.predictions.numpy()
     taken, every = (np.arange(27), log.actions.numpy()), np.arange(27)

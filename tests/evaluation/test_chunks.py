@@ -139,3 +139,10 @@ def test_checks_that_read_a_sample_of_the_rows_still_tell_faults_from_sound_runs
         == 2
     )
     assert failures("drift", 4) == failures("overlap", 2) == 0
+
+
+def test_formulas_over_all_rows_give_the_same_in_parts(tmp_path, monkeypatch):
+    record(tmp_path, mlp(), [30] * 8)
+    expected = numbers(cramtorch.evaluate(tmp_path, mlp(), variance="realized"))
+    monkeypatch.setattr("cramtorch.logs.log._FORMULA_ROWS", 7)
+    assert numbers(cramtorch.evaluate(tmp_path, mlp(), variance="realized")) == pytest.approx(expected, abs=1e-7)

@@ -92,15 +92,17 @@ class RewardDrift(Accumulator):
             self.probes.append(f"the {'settled part of the ' * bool(place)}policy that acted at step {step + 1}")
         self.probes += [f"always taking arm {arm}" for arm in range(self._n_arms)]
 
-        rows = log.rows_of(self._first_step)
-        rewards, predicted = log.rewards[..., rows], inputs.chosen_predictions[..., rows]
-        self._level, self._predicted_level = (
-            log.mean(each, self._first_step)[..., None] for each in (rewards, predicted)
-        )
-        rewards, predicted = rewards - self._level, predicted - self._predicted_level
-        self._variance = log.mean(rewards.square(), self._first_step)[..., None]
+        predicted = inputs.chosen_predictions
+        self._level = log.mean(lambda rows: log.rewards[..., rows], self._first_step)[..., None]
+        self._predicted_level = log.mean(lambda rows: predicted[..., rows], self._first_step)[..., None]
+
+        def products(rows: slice) -> Tensor:
+            rewards, predictions = log.rewards[..., rows] - self._level, predicted[..., rows] - self._predicted_level
+            return torch.stack([rewards.square(), rewards * predictions, predictions.square()])
+
+        variance, covariance, predicted_variance = log.mean(products, self._first_step)
+        self._variance, slope = variance[..., None], covariance / predicted_variance
         self._unit = torch.where(self._variance > 0, self._variance.sqrt(), 1)
-        slope = log.mean(rewards * predicted, self._first_step) / log.mean(predicted.square(), self._first_step)
         self._slope = slope.nan_to_num(0, 0, 0).clamp(0, 1)[..., None] / self._unit
 
         shape = (*log.leading, len(self.probes), len(timeline))

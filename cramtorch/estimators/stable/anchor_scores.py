@@ -52,7 +52,7 @@ class AnchorScores:
         is_scored = [True, *anchors.is_runnable, *[True] * n_baselines]
         for column, first_step in enumerate([first_steps[0], *first_steps, *[first_steps[0]] * n_baselines]):
             rows = log.rows_of(first_step)
-            scores = torch.empty_like(log.rewards[..., rows], dtype=log.dtype) if is_scored[column] else None
+            scores = log.row_zeros(rows, log.dtype) if is_scored[column] else None
             self.row_scores.append(None if scores is None else (rows, scores))
         self._score_sums = log.zeros(len(self.row_scores), *log.leading, n_periods)
         # The weights of squared residuals, and their weighted sums: for all rows alike, the anchors, and each baseline.
@@ -107,27 +107,30 @@ class AnchorScores:
         covariances = modelled + noise * spreads[..., None] * spreads[..., None, :]
 
         # The logging policies' scores have no heavy weights, so their own variance is the better guide.
-        assert self.row_scores[0] is not None
-        deviations = periods.repeat(-means[..., 0]).add_(self.row_scores[0][1])
-        seen_variances = (anchors.pool(periods.sums(deviations.square())) + PRIOR_ROWS) / (
-            degrees_of_freedom + PRIOR_ROWS
-        )
-        third_moments = anchors.pool(periods.sums(deviations.pow_(3))) / (degrees_of_freedom + PRIOR_ROWS)
-        cubed_rewards = self._blend.standardised(log.rewards[..., periods.rows]).pow_(3)
-        skewness = log.mean(cubed_rewards, int(periods.first_steps[0]))
+        central_sums = anchors.pool(periods.sums(lambda rows: self._powers_of_deviations(means[..., 0], rows)))
+        seen_variances = (central_sums[0] + PRIOR_ROWS) / (degrees_of_freedom + PRIOR_ROWS)
+        third_moments = central_sums[1] / (degrees_of_freedom + PRIOR_ROWS)
         late_slope = (third_moments / seen_variances.square())[..., max(0, len(anchors) - 3)]
         calibrated = self._calibrated(covariances, seen_variances)
-        return PeriodScores(means, calibrated, residual_variances, late_slope + skewness)
+        return PeriodScores(means, calibrated, residual_variances, late_slope + self._blend.skewness)
 
     def weighted_scores(self, weights: Tensor, columns: list[int]) -> Tensor:
         """(..., the periods' rows) the sum of some columns' scores, with `weights` (..., periods, columns)."""
         periods = self._anchors.periods
-        sums = torch.zeros_like(self._log.rewards[..., periods.rows])
+        sums = self._log.row_zeros(periods.rows)
         for column, column_weights in zip(columns, weights.unbind(-1), strict=True):
             if (kept := self.row_scores[column]) is not None:
                 rows, scores = kept
                 periods.add_multiples(sums[..., rows.start - periods.rows.start :], scores, column_weights, rows)
         return sums
+
+    def _powers_of_deviations(self, means: Tensor, rows: slice) -> Tensor:
+        """(2, ..., rows) the square and the cube of the logging policies' scores, less their period's mean."""
+        assert self.row_scores[0] is not None
+        all_rows, scores = self.row_scores[0]
+        own_scores = scores[..., rows.start - all_rows.start : rows.stop - all_rows.start]
+        deviations = own_scores - self._anchors.periods.repeat(means, rows)
+        return torch.stack([deviations.square(), deviations.pow(3)])
 
     def _keep(self, column: int, part: Chunk, scores: Tensor) -> None:
         if (kept := self.row_scores[column]) is not None:

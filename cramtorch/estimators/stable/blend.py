@@ -22,26 +22,26 @@ class Blend:
     Everything here is in standardised rewards: a reward r stands as (r − `centre`) / `scale`.
 
     Attributes:
-        centre, scale: (...). The scale of constant rewards is 0.
+        centre, scale, skewness: (...) of the rewards. The scale of constant rewards is 0.
     """
 
     def __init__(self, inputs: EstimatorInputs) -> None:
         log, anchors = self._log, self._anchors = inputs.log, inputs.anchors
         self._model, periods = inputs.reward_model, anchors.periods
-        rewards, first_step = log.rewards[..., periods.rows], int(periods.first_steps[0])
-        self.centre = log.mean(rewards, first_step)
-        scale = log.mean((rewards - self.centre[..., None]).square_(), first_step).sqrt()
+        self.centre, variance, third_moment = log.reward_moments(int(periods.first_steps[0]))
+        scale = variance.sqrt()
         # Constant rewards differ from their mean by its rounding.
         self.scale = scale * (scale > TINY * self.centre.abs())
         self._per_scale = torch.where(self.scale > 0, 1 / self.scale, 0)
+        self.skewness = third_moment * self._per_scale**3
 
-        sums = log.total(torch.stack([self._chosen_entries(period).sum(-1) for period in range(len(periods))], -1))
-        means = sums / periods.sizes  # (tables + 1, ..., periods)
-        products = []
+        means = periods.sums(self._chosen_entries) / periods.sizes  # (tables + 1, ..., periods)
+        moments = log.zeros(*log.leading, len(means) - 1, len(means), len(periods))
         for period in range(len(periods)):
-            deviations = self._chosen_entries(period).sub_(means[..., period, None]).movedim(0, -2)
-            products.append(deviations[..., :-1, :] @ deviations.mT)
-        moments = log.total(torch.stack(products, -1))  # (..., tables, tables + 1, periods)
+            for rows in log.formula_ranges(periods.rows_of(period)):
+                deviations = self._chosen_entries(rows).sub_(means[..., period, None]).movedim(0, -2)
+                moments[..., period] += deviations[..., :-1, :] @ deviations.mT
+        moments = log.total(moments)
 
         # Until a rare arm is drawn an entry hardly varies, and would get a huge slope. The penalty knows of all arms.
         variances = moments.sum(-1).diagonal(dim1=-2, dim2=-1) / periods.sizes.sum()
@@ -82,9 +82,9 @@ class Blend:
         # A table that is known at the drawn arm alone would make the predictions depend on the draw.
         return tables if self._log.has_chosen_only_steps else [*tables, chunk.probabilities]
 
-    def _chosen_entries(self, period: int) -> Tensor:
-        """(tables + 1, ..., the period's rows) float64: each of `_tables` at the actions taken, and the rewards."""
-        log, rows = self._log, self._anchors.periods.rows_of(period)
+    def _chosen_entries(self, rows: slice) -> Tensor:
+        """(tables + 1, ..., rows) float64: each of `_tables` at the actions taken, and the rewards."""
+        log = self._log
         entries = [self._model.chosen_predictions[..., rows].double()]
         if log.chosen_predictions is not None:
             entries.append(self.standardised(log.chosen_predictions[..., rows].double()))
