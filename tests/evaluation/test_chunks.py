@@ -17,7 +17,7 @@ from cramtorch.execution import scan
 from cramtorch.logs import chunks
 from cramtorch.logs.in_memory import log_of_tensors
 from cramtorch.logs.policies import PolicySource
-from tests.bandits import Predicting, Softmax, mlp, random_log
+from tests.bandits import Predicting, Softmax, mlp, numbers, random_log, record
 from tests.diagnostics.checks.runs import failures
 
 
