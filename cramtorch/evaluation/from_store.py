@@ -86,5 +86,9 @@ def _checkpoints(store: Store, log: Log, policy: nn.Module | None, precision: st
     module, constant = architecture(store, policy, log.device), store.constant
     if constant:
         module.load_state_dict(store.checkpoints(saved_steps[:1].tolist())[1])
-    runner = CheckpointRunner(module, store, saved_steps, log.device, precision, constant=constant, room=room)
+    # Older formats logged probabilities without dividing by their sum, and the published estimates of them are fixed.
+    normalises = store.manifest.format_version >= 3
+    runner = CheckpointRunner(
+        module, store, saved_steps, log.device, precision, constant=constant, normalises=normalises, room=room
+    )
     return CheckpointPolicies(log, runner, saved_steps)

@@ -35,6 +35,7 @@ class CheckpointRunner:
         saved_steps: the policy steps that have a checkpoint, ascending.
         precision: "full", or the type to autocast to.
         constant: the names of the tensors that are the same in all checkpoints, and that `module` already holds.
+        normalises: False for a log that kept a module's probabilities as they came, however their sum was rounded.
         room: the bytes that cached checkpoints, and one chunk's joined contexts and frozen features, may take.
 
     Attributes:
@@ -50,6 +51,7 @@ class CheckpointRunner:
         precision: str = "full",
         *,
         constant: Collection[str] = (),
+        normalises: bool = True,
         room: int = 0,
     ) -> None:
         free = free_memory(device)
@@ -59,6 +61,7 @@ class CheckpointRunner:
         self.checkpoint_bytes = self._loader.checkpoint_bytes
         autocast = None if precision == "full" else precision
         self.blocks = BlockRunner(policy, device, autocast, self._room // 8)
+        self._normalises = normalises
 
     def prepare(
         self, contexts: SegmentedContexts | Tensor, available: Tensor | None, n_arms: int, dtype: torch.dtype
@@ -69,7 +72,10 @@ class CheckpointRunner:
             contexts: a store's, on the CPU; or a study's, (replications, rows, *context_shape).
             available: (..., rows, arms), on the device.
         """
-        return PreparedChunk(self.blocks, self._loader, contexts, available, n_arms, dtype, self._device, self._room)
+        normalises = self._normalises and (self.blocks.is_half or n_arms > _MOST_EXACTLY_SUMMED_ARMS)
+        return PreparedChunk(
+            self.blocks, self._loader, contexts, available, n_arms, dtype, self._device, self._room, normalises
+        )
 
 
 class PreparedChunk:
@@ -85,10 +91,11 @@ class PreparedChunk:
         dtype: torch.dtype,
         device: torch.device,
         room: int,
+        normalises: bool,
     ) -> None:
         self._blocks, self._loader, self._contexts, self._available = blocks, loader, contexts, available
         self._n_arms, self._dtype, self._device, self._room = n_arms, dtype, device, room
-        self._frozen = blocks.new_frozen_work(room // 2)
+        self._frozen, self._normalises = blocks.new_frozen_work(room // 2), normalises
         self._leading: tuple[int, ...] = ()
         if isinstance(contexts, Tensor):
             context_shape: Any = blocks.policy.module.context_shape
@@ -162,8 +169,7 @@ class PreparedChunk:
         torch.gather(distinct.mT, -1, places[..., None, rows].expand(table.mT.shape), out=table.mT)
 
     def _target(self, table: Tensor, first_row: int) -> Target:
-        may_be_off = self._blocks.is_half or self._n_arms > _MOST_EXACTLY_SUMMED_ARMS
-        return Target(table, first_row, self._available, self._device, normalises=may_be_off)
+        return Target(table, first_row, self._available, self._device, self._normalises)
 
     def _empty_table(self, n_steps: int, rows: slice) -> Tensor:
         """It holds 0 for the arms that some rows lack."""

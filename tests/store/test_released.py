@@ -6,15 +6,16 @@
 import json
 import pickle
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
 
 import cramtorch
-from cramtorch.store.layout import FORMAT_VERSION
+from cramtorch.store.layout import FORMAT_VERSION, Manifest
 from cramtorch.store.reader import Store
-from tests.bandits import mlp, numbers, record
+from tests.bandits import Softmax, mlp, numbers, record
 from tests.store import catalogue, release, shop
 
 RELEASED = Path(__file__).parent / "released"
@@ -96,3 +97,14 @@ def test_the_released_compact_store_holds_its_masks_and_resumes_its_live_lift(tm
     assert vars(resumed.live()["lift_over_baseline"]) == pytest.approx(
         vars(unbroken.live()["lift_over_baseline"]), abs=1e-5
     )
+
+
+def test_an_older_format_keeps_its_estimates_where_many_probabilities_sum_to_more_than_one(tmp_path, monkeypatch):
+    policy = Softmax(torch.nn.Linear(4, 100)).double()
+    policy.register_forward_hook(lambda module, inputs, output: output * (1 + 3e-5))
+    with monkeypatch.context() as as_released:
+        as_released.setattr("cramtorch.calling.policy_calls.normalised", lambda table: table)
+        arrays = record(tmp_path, policy, [8] * 4, lambda n, generator: torch.randn(n, 4, generator=generator).double())
+    replace(Manifest.read(tmp_path), format_version=2).write(tmp_path)
+    found, expected = cramtorch.evaluate(tmp_path, policy), cramtorch.evaluate_arrays(**arrays)
+    assert numbers(found, ["cram_ipw"]) == pytest.approx(numbers(expected, ["cram_ipw"]), abs=1e-10, rel=0)

@@ -1,7 +1,7 @@
 """A user's network of predicted rewards or logits, made into a policy.
 
-Unlike the rest of this package, tensors here are (rows, arms), and nothing is written in place: the evaluator runs
-these modules under `vmap`, and a policy gradient differentiates them.
+Unlike the rest of this package, tensors here are (rows, arms), and nothing is written in place: a policy gradient
+differentiates these modules.
 """
 
 import inspect
