@@ -174,4 +174,6 @@ def most_chunk_rows(log: Log, split_weights: str) -> int | None:
 
 def _proxies(squared_target: Tensor, logging_policy: Tensor) -> Tensor:
     # The bound turns the 0/0 of an unavailable arm into 0.
-    return (squared_target / logging_policy.clamp_min(1e-12)).sum(-1).double()
+    terms = squared_target / logging_policy.clamp_min(1e-12)
+    # The order of a float32 sum shows in the ninth digit of an estimate, and the published estimates are fixed.
+    return terms.mT.contiguous().sum(-2).double()
