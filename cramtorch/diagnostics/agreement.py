@@ -7,7 +7,6 @@ from torch import Tensor
 from cramtorch.calling import rounding
 from cramtorch.errors import CramError
 from cramtorch.estimators.recurrence import Recurrence
-from cramtorch.logs.arm_tables import join_rows
 from cramtorch.logs.chunks import Accumulator, Chunk, Tile
 from cramtorch.logs.log import Log
 
@@ -29,18 +28,18 @@ class Agreement(Accumulator):
     def __init__(self, log: Log, steps: np.ndarray, sweep: Recurrence | None, is_half_precision: bool) -> None:
         self._log, self._sweep, self._allowance = log, sweep, rounding.allowance(is_half_precision)
         swept_steps = sweep.steps if sweep else steps[:0]
-        self._steps: list[int] = np.setdiff1d(steps, swept_steps).tolist()
+        self._steps: list[int] = np.setdiff1d(steps[~log.recomputed_steps[steps]], swept_steps).tolist()
         self._is_swept = log.tensor(np.isin(np.arange(log.n_steps), swept_steps))
         self._n_compared = int(log.batch_sizes[[*{*steps, *swept_steps, *np.flatnonzero(log.recomputed_steps)}]].sum())
         # Each step's rows that differ: at all, beyond a flipped tie, and beyond a moved vote too.
         self._counts = log.zeros(3, log.n_steps)
         self._n_other_predictions = log.zeros()
-        # What the sweep gave in this chunk for each policy's own rows.
-        self._swept_rows: list[slice] = []
-        self._swept_tables: list[Tensor] = []
 
     def add_chunk(self, chunk: Chunk) -> None:
-        log, self._swept_rows, self._swept_tables = self._log, [], []
+        log = self._log
+        if self._sweep:
+            self._swept_rows = chunk.within(self._sweep.periods.rows).rows
+            self._swept = torch.empty_like(chunk.within(self._swept_rows).probabilities)
         for step in self._steps:
             if own := chunk.from_step(step, step + 1):
                 log.steps.add(self._counts, self._compare_tables(own.policy(step), own.probabilities), own.rows)
@@ -56,13 +55,12 @@ class Agreement(Accumulator):
         assert self._sweep is not None
         if (block := tile.shared(self._sweep.block)) and (own := block.finished):
             policies = block.tile.probabilities[..., : len(own), :].mT
-            self._swept_rows.append(own.rows)
-            self._swept_tables.append(policies.gather(0, block.owners.expand(1, *policies.shape[1:]))[0].mT)
+            reloaded = policies.gather(0, block.owners.expand(1, *policies.shape[1:]))[0].mT
+            self._swept[own.place_in(self._swept_rows)] = reloaded
 
     def end_chunk(self, chunk: Chunk) -> None:
-        if self._swept_rows:
-            steps, own = self._log.steps, chunk.within(slice(self._swept_rows[0].start, self._swept_rows[-1].stop))
-            differs = self._compare_tables(join_rows(self._swept_tables), own.probabilities)
+        if self._sweep and (own := chunk.within(self._swept_rows)):
+            steps, differs = self._log.steps, self._compare_tables(self._swept, own.probabilities)
             # The rows of a step that is not swept are owned by an earlier policy, which did not act on them.
             steps.add(self._counts, differs * steps.repeat(self._is_swept, own.rows), own.rows)
 

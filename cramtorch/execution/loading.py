@@ -102,6 +102,9 @@ class CheckpointLoader:
     def blocks(self, step_lists: Sequence[list[int]]) -> Iterator[Block]:
         """Blocks that hold the steps of each list in turn. No block spans two lists."""
         parts = self._parts(step_lists)
+        if sum(map(len, step_lists)) <= self._most_together:
+            # Small blocks that were cached in between the caller's large tables would keep their memory from reuse.
+            parts = iter(list(parts))
         for steps in step_lists:
             n_left, joined = len(steps), []
             while n_left:
