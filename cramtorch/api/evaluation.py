@@ -68,8 +68,8 @@ def evaluate(
         missing_rewards: "prefix" evaluates the steps before the first missing reward. "drop" leaves out the rows
             without one, which is unbiased only if rewards go missing regardless of context, arm and reward.
         precision: "full" runs policies as they were recorded; else the type to run them in under autocast.
-        memory_mb: how much of a store's column is held in memory; a larger one is paged from a temporary file.
-            If you set it and the tables of rows × arms need more, evaluation is refused with the size needed.
+        memory_mb: the memory for the rows, one chunk of them, and caches, beside the policy's own. If you set it and
+            more is needed, the evaluation is refused with the size needed.
 
     Raises:
         CramError: for a bad setting, or a policy that is not the recorded one; a StoreError for a damaged store.
