@@ -14,7 +14,7 @@ from cramtorch.calling.copying import private_copy as private_copy
 from cramtorch.calling.default_device import as_the_caller
 from cramtorch.calling.modes import evaluating as evaluating
 from cramtorch.errors import CramError
-from cramtorch.logs.arm_tables import restrict as restrict
+from cramtorch.logs.arm_tables import restrict
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
 from cramtorch.validation.inputs import check_finite, check_probabilities, check_shape

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from cramtorch.calling import policy_calls
 from cramtorch.draws import sample_actions
+from cramtorch.logs.arm_tables import restrict
 from cramtorch.structured import trees
 
 
@@ -50,4 +51,4 @@ def _call(member: nn.Module, contexts: Any, available: Tensor | None) -> Tensor:
     contexts = policy_calls.as_contexts(contexts, member)
     mask = None if available is None else torch.as_tensor(available, device=trees.first_leaf(contexts).device).bool()
     output = policy_calls.call(member, contexts, mask)
-    return policy_calls.restrict(output.to(torch.promote_types(output.dtype, torch.float32)), mask)
+    return restrict(output.to(torch.promote_types(output.dtype, torch.float32)), mask)
