@@ -7,7 +7,7 @@ run: .venv/.installed
 	$(BIN)/cramtorch run $(ARGS)
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -q -n 2 $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
 # The same tests, with every dependency at the lowest version that pyproject.toml allows.
 test-lowest: .venv-lowest/.installed

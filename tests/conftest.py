@@ -1,5 +1,7 @@
+import gc
 import os
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -14,6 +16,19 @@ settings.load_profile("quick")
 torch.set_num_threads(1)
 # Rounding depends on the number of threads, so a process that a test starts gets as many.
 os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+
+def pytest_collection_finish():
+    """The imported libraries hold a million objects, which each full garbage collection would go through again."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_waiting_for_the_disk():
+    """No test cuts the power. One that checks what is flushed puts its own function here."""
+    with patch("os.fsync", lambda descriptor: None):
+        yield
 
 
 @pytest.fixture

@@ -15,10 +15,10 @@ from cramtorch.evaluation.settings import EvaluationSettings
 from cramtorch.execution.scan import CHUNK_ENTRIES, rows_of_table
 
 _Outcome = TypeVar("_Outcome")
-# The bytes that a row takes at the peak, with `quick` and without: see benchmark_memory.py.
-_ROW_BYTES = {True: 120, False: 280}
-# How many tables of a chunk are alive at the peak, and the bytes that the models and checks keep for each arm.
-_CHUNK_TABLES, _ARM_BYTES = 46, 2000
+# At the peak, with `quick` and without: the bytes of a row, and the tables of a chunk. See benchmark_memory.py.
+_ROW_BYTES, _CHUNK_TABLES = {True: 120, False: 280}, {True: 46, False: 100}
+# What the models and checks keep for each arm.
+_ARM_BYTES = 2000
 # Chunks take some memory whatever is asked for, so an evaluation of this many MB is never refused.
 _ALWAYS_ALLOWED = 512
 _SHARE = "share the rows among more machines with distributed=True"
@@ -75,9 +75,8 @@ class MemoryPlan:
     def check(self, n_rows: int, n_arms: int) -> None:
         """Refuse, before the memory is taken, what fits neither in the machine nor in a chosen `memory_mb`."""
         chunk_entries = n_arms * min(n_rows, rows_of_table(CHUNK_ENTRIES["cpu"], n_arms, 0))
-        needed_bytes = (
-            n_rows * _ROW_BYTES[self._settings.quick] + 4 * _CHUNK_TABLES * chunk_entries + _ARM_BYTES * n_arms
-        )
+        quick = self._settings.quick
+        needed_bytes = n_rows * _ROW_BYTES[quick] + 4 * _CHUNK_TABLES[quick] * chunk_entries + _ARM_BYTES * n_arms
         # A quarter more is for the caches.
         self._needed_mb = needed = -(-needed_bytes * 5 // 2**22)
         self._need = f"memory_mb: {n_rows:,} rows × {n_arms:,} arms need about {needed:,} MB"

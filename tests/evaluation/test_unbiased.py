@@ -1,7 +1,6 @@
 """Every history of a tiny bandit, recorded and evaluated as a user would, weighted by its probability."""
 
 import itertools
-import os
 
 import numpy as np
 import pytest
@@ -60,8 +59,7 @@ def play(history, sizes, policy, recorder, masked, late):
     ],
     ids=["plain", "unequal batches, masks and late rewards", "a subsequence and our own reward model"],
 )
-def test_the_expected_error_is_zero(tmp_path, monkeypatch, sizes, kind, masked, late, max_policies):
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+def test_the_expected_error_is_zero(tmp_path, sizes, kind, masked, late, max_policies):
     n_arms = 2 + masked
     allowed = MASKS if masked else np.ones((2, 2))
     baseline = Table(n_arms)
