@@ -130,7 +130,7 @@ class EstimatorInputs:
         )
         for part in log.ranges(2**21 // (log.leading.numel() * log.n_arms), rows):
             chunk = Chunk(log, self.policies, part)
-            own_rows = table[..., part.start - rows.start : part.stop - rows.start, :, :]
+            own_rows = table[..., chunk.place_in(rows), :, :]
             for place, step in enumerate(steps):
                 own_rows[..., place, :] = chunk.policy(step)[..., ::arm_stride]
         return table.flatten(-2)

@@ -18,6 +18,7 @@ from cramtorch.estimators.inputs import Estimator, EstimatorInputs
 from cramtorch.estimators.intervals import RowTerms
 from cramtorch.logs.arm_tables import expectation
 from cramtorch.logs.chunks import Chunk
+from cramtorch.logs.ranges import place_in
 from cramtorch.reward_models.ridge import solve_ridge
 
 # The blend is also fitted on the rows just before the window: this share of all rows, or this many if that is more.
@@ -59,10 +60,7 @@ class Mixture(Estimator):
         log, window = self._log, self._log.rows_of(self.first_step)
         scores = log.rewards[..., window].clone()
         for slopes, controls in zip(self._slopes(), self._controls, strict=True):
-            for rows in log.formula_ranges(window):
-                own_controls = controls[..., rows.start - self._rows.start : rows.stop - self._rows.start]
-                own_scores = scores[..., rows.start - window.start : rows.stop - window.start]
-                own_scores -= log.steps.repeat(slopes, rows) * own_controls
+            log.steps.add_multiples(scores, controls[..., place_in(window, self._rows)], -slopes, window)
         return scores
 
     def terms(self) -> RowTerms:
@@ -88,7 +86,7 @@ class Mixture(Estimator):
 
         def products(rows: slice) -> Tensor:
             """(tables, tables + 1, ..., rows) of each control with the controls and the reward."""
-            controls = self._controls[..., rows.start - self._rows.start : rows.stop - self._rows.start].double()
+            controls = self._controls[..., place_in(rows, self._rows)].double()
             centred_rewards = log.rewards[..., rows] - steps.repeat(levels, rows)
             return controls[:, None] * torch.cat([controls, centred_rewards[None]])
 

@@ -11,12 +11,12 @@ from cramtorch.calling import policy_calls, rounding
 from cramtorch.execution.groups import Group
 from cramtorch.execution.loading import Block
 from cramtorch.execution.planning import Plan, Shortcut
-from cramtorch.execution.ranges import divide, divide_rows
 from cramtorch.execution.reloading import ReloadedPolicy
 from cramtorch.execution.shortcuts import TRIAL_ROWS, Broadcasting, FrozenWork, Replaying, Stacking, Target
 from cramtorch.execution.threads import Workers
 from cramtorch.execution.tracing import Source
 from cramtorch.logs.devices import free_memory
+from cramtorch.logs.ranges import divide, divide_rows
 from cramtorch.policies.policy import Policy
 
 # What one call may take, for each of the first few threads.

@@ -11,8 +11,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from cramtorch.execution.ranges import divide
 from cramtorch.logs.devices import free_memory, upload
+from cramtorch.logs.ranges import divide
 
 State = dict[str, Tensor]
 _CPU_BLOCK_BYTES = 2**26

@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from cramtorch.execution.blocks import BlockRunner
 from cramtorch.execution.groups import Group, find_distinct, group_contexts, place
 from cramtorch.execution.loading import Block, CheckpointLoader, Checkpoints
-from cramtorch.execution.ranges import divide
 from cramtorch.execution.reloading import ReloadedPolicy
 from cramtorch.execution.shortcuts import Target
 from cramtorch.logs.arm_tables import arranged, empty_table, restrict
 from cramtorch.logs.devices import free_memory, upload
 from cramtorch.logs.policies import Request
+from cramtorch.logs.ranges import divide
 from cramtorch.policies.exploration.wrappers import NetworkPolicy
 from cramtorch.structured import trees
 from cramtorch.structured.segments import SegmentedContexts

@@ -18,11 +18,11 @@ from cramtorch.calling.policy_calls import autocasting, check_output, mask_argum
 from cramtorch.execution.groups import Group
 from cramtorch.execution.loading import Block
 from cramtorch.execution.programs import Program, tensors_in
-from cramtorch.execution.ranges import divide, divide_rows
 from cramtorch.execution.reloading import ReloadedPolicy
 from cramtorch.execution.stacking import StackedProgram
 from cramtorch.execution.threads import Workers
 from cramtorch.execution.tracing import Source
+from cramtorch.logs.ranges import divide, divide_rows
 from cramtorch.structured.trees import Tree
 
 TRIAL_ROWS = 8

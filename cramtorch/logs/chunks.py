@@ -12,6 +12,7 @@ from cramtorch.logs.arm_tables import arranged, at_actions, join_rows, take_rows
 from cramtorch.logs.devices import upload
 from cramtorch.logs.log import Log
 from cramtorch.logs.policies import PolicySource, PreparedPolicies, Request
+from cramtorch.logs.ranges import place_in
 
 # Variances and diagnostics that are dear to compute come from about this many rows × arms, or this many rows.
 _SAMPLE_ENTRIES, _LEAST_SAMPLE_ROWS = 2**20, 500
@@ -66,8 +67,7 @@ class Chunk:
 
     def place_in(self, larger: "Chunk | slice") -> slice:
         """Where its rows are in a chunk, or a range of the log's rows, that holds them."""
-        offset = (larger if isinstance(larger, slice) else larger.rows).start
-        return slice(self.rows.start - offset, self.rows.stop - offset)
+        return place_in(self.rows, larger if isinstance(larger, slice) else larger.rows)
 
     def sample(self, stride: int | None = None) -> Sample:
         """Every `stride`-th row. Rows are counted across shards, so the sample is the same however they are split."""

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.logs.devices import large_zeros, upload
+from cramtorch.logs.ranges import divide, place_in
 from cramtorch.logs.shards import Shards
 from cramtorch.structured.segments import SegmentedContexts
 
@@ -127,10 +128,7 @@ class Log:
         """`rows`, or all rows, in nearly equal parts that are short enough to read at once."""
         start, stop, _ = (rows or slice(None)).indices(int(self.starts[-1]))
         context_bytes = (self.context_bytes or 0) * self.leading.numel()
-        most_rows = max(1, min(most_rows, _MOST_CONTEXT_BYTES // max(1, context_bytes)))
-        n_parts = -((start - stop) // most_rows)
-        edges = [start + (stop - start) * part // n_parts for part in range(n_parts)]
-        return list(map(slice, edges, [*edges[1:], stop]))
+        return divide(slice(start, stop), min(most_rows, _MOST_CONTEXT_BYTES // max(1, context_bytes)))
 
     def gather(self, values: Tensor, places: np.ndarray, count: int) -> Tensor:
         """(count, ...) from all shards, of which this one has the `values` at `places`, in ascending order."""
@@ -258,7 +256,7 @@ class Periods:
         """Add to `sums` (..., rows) each of `per_row` times its period's entry of `factors` (..., periods)."""
         for period, in_period in self.split(rows):
             for own in self._log.formula_ranges(in_period):
-                places = slice(own.start - rows.start, own.stop - rows.start)
+                places = place_in(own, rows)
                 sums[..., places].addcmul_(per_row[..., places], factors[..., period, None])
 
     def repeat(self, per_period: Tensor, rows: slice | None = None) -> Tensor:

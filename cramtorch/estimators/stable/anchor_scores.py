@@ -16,6 +16,7 @@ from cramtorch.estimators.stable.policy_tables import PolicyTables
 from cramtorch.logs.arm_tables import expectation
 from cramtorch.logs.chunks import Chunk, Sample
 from cramtorch.logs.log import Log
+from cramtorch.logs.ranges import place_in
 
 # Where residuals are weighted by importance ratios to find their variance, no row counts for more than this.
 _MOST_RATIO = 10
@@ -121,14 +122,14 @@ class AnchorScores:
         for column, column_weights in zip(columns, weights.unbind(-1), strict=True):
             if (kept := self.row_scores[column]) is not None:
                 rows, scores = kept
-                periods.add_multiples(sums[..., rows.start - periods.rows.start :], scores, column_weights, rows)
+                periods.add_multiples(sums[..., place_in(rows, periods.rows)], scores, column_weights, rows)
         return sums
 
     def _powers_of_deviations(self, means: Tensor, rows: slice) -> Tensor:
         """(2, ..., rows) the square and the cube of the logging policies' scores, less their period's mean."""
         assert self.row_scores[0] is not None
         all_rows, scores = self.row_scores[0]
-        own_scores = scores[..., rows.start - all_rows.start : rows.stop - all_rows.start]
+        own_scores = scores[..., place_in(rows, all_rows)]
         deviations = own_scores - self._anchors.periods.repeat(means, rows)
         return torch.stack([deviations.square(), deviations.pow(3)])
 

@@ -1,6 +1,11 @@
-"""Dividing a range of rows, or of checkpoints, into parts."""
+"""Ranges of rows, or of checkpoints, and their parts."""
 
 from itertools import pairwise
+
+
+def place_in(part: slice, whole: slice) -> slice:
+    """Where `part` is, counted from the start of `whole`."""
+    return slice(part.start - whole.start, part.stop - whole.start)
 
 
 def divide(whole: slice, most: int) -> list[slice]:
