@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import cache
 
 import numpy as np
 import torch
@@ -54,9 +55,7 @@ class BlockRunner:
         self._n_checks: Counter[bool] = Counter()
         self._needs_default_device = False
         if (free := free_memory(device)) is None:
-            # glibc hands freed memory back to the system, to fault it in again for the next call, until it has seen
-            # one larger block freed. This one is never touched.
-            torch.empty(_KEPT_BYTES, dtype=torch.uint8, device="cpu")
+            _keep_freed_memory()
             self._call_bytes = CPU_CALL_BYTES * min(torch.get_num_threads(), _MOST_THREADS)
         else:
             self._call_bytes = max(1, free // 64)
@@ -199,3 +198,12 @@ class BlockRunner:
         if self.is_half:
             return not allowance.is_exceeded(distances)
         return bool((distances <= allowance.repeat_distance).all())
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc hands freed memory back to the system, to fault it in again, until it has seen one larger block freed.
+
+    Once is enough. A second such block would come from the heap, and could grow it with every evaluation.
+    """
+    torch.empty(_KEPT_BYTES, dtype=torch.uint8, device="cpu")
