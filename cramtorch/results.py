@@ -122,6 +122,23 @@ class Check:
 
 
 @dataclass(frozen=True)
+class LateChangeRemedy:
+    """The figures of the warning that comes with a high `late_change`.
+
+    Attributes:
+        policy_step: the first policy after the largest part of the change.
+        more_rows: how many more rows the final policy should act on, without learning.
+        half_width: about what the half-width of the headline's interval would then be.
+        checkpoint: the latest checkpoint before the change whose value is firm.
+    """
+
+    policy_step: int
+    more_rows: int
+    half_width: float
+    checkpoint: Estimate
+
+
+@dataclass(frozen=True)
 class Findings:
     """Everything that one evaluation found.
 
@@ -134,6 +151,12 @@ class Findings:
         headline: the estimate to quote, `estimates["cram_stable"]`; None if that was not asked for.
         answers, learning_curve: `questions` and `value_curve` by the headline's method.
         checks: of the assumptions `actions`, `fresh_rows`, `same_arms`, `drift` and `overlap`.
+        late_change: how far the policy moved over the last ninth of the rows, against earlier stretches as long. It is
+            near or below 1 for a steady learner. None where too few checkpoints were saved, or neither `cram_stable`
+            nor `cram_weighted` was asked for.
+        late_change_remedy: None unless `late_change` is high enough for a warning.
+        not_measurable: why the log cannot measure a quantity, by its name: an estimator's, a key of `questions`, or
+            "answers." and a key of `answers`.
     """
 
     n_rows: int
@@ -152,6 +175,9 @@ class Findings:
     answers: dict[str, Estimate] = field(default_factory=dict)
     learning_curve: ValueCurve | None = None
     checks: dict[str, Check] = field(default_factory=dict)
+    late_change: float | None = None
+    late_change_remedy: LateChangeRemedy | None = None
+    not_measurable: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "headline", self.estimates.get("cram_stable"))

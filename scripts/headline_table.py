@@ -7,17 +7,19 @@ Each finished setting is kept in the output folder, so a second call goes on whe
 
 import argparse
 from pathlib import Path
+from statistics import fmean
 
 import torch
 from scoring import OURS, RIVAL, SUMMARY_HEADER, kept, markdown, score, summary_row
 from worlds import as_log, make_world, play
 
-from cramtorch.estimators.registry import target_value
+from cramtorch.estimators.registry import MIXTURE, WEIGHTED, target_value
 from cramtorch.evaluation.driver import measure
+from cramtorch.evaluation.late_change import HIGH_LATE_CHANGE
 from cramtorch.evaluation.settings import EvaluationSettings
 from cramtorch.experiments.study import FIELDS, Outcomes, join
 
-MIXTURE = "mixture"
+SHOWN = (OURS, MIXTURE, WEIGHTED)
 # World, learner, steps, batch size.
 SETTINGS = {
     "developed": [
@@ -54,7 +56,7 @@ SETTINGS = {
         ("segments", "ridge", 500, 1),
     ],
 }
-EVALUATION = EvaluationSettings(estimators=(OURS, MIXTURE, RIVAL), diagnostics=False, questions=False)
+EVALUATION = EvaluationSettings(estimators=(*SHOWN, RIVAL), diagnostics=False, questions=False)
 RUNS_AT_ONCE, ENTRIES_AT_ONCE = 25, 2_000_000
 
 
@@ -69,7 +71,8 @@ def replicate(setting: tuple[str, str, int, int], runs: int, seed: int, shown: s
             for name, interval in found.estimates.items():
                 columns = (*vars(interval).values(), target_value(found.targets[name], truths))
                 outcomes |= {f"{name}.{field}": column for field, column in zip(FIELDS, columns, strict=True)}
-            blocks.append(outcomes)
+            assert found.headline
+            blocks.append(outcomes | {"warned": (found.headline.late_change > HIGH_LATE_CHANGE).double()})
     return join(blocks)
 
 
@@ -82,16 +85,19 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("outputs/headline_table"), help="where settings are kept")
     options = parser.parse_args()
     torch.set_num_threads(1)
-    found = {}
+    found, warned = {}, {}
     for seed, setting in enumerate(SETTINGS[options.settings], options.seed):
         label = ", ".join(map(str, setting))
         path = options.output / f"{seed} {label} {options.shown} {options.runs}.json"
         outcomes = kept(path, replicate, setting, options.runs, seed, options.shown)
-        found[label] = [score(outcomes, name) for name in (OURS, MIXTURE)]
-    summary = [summary_row(f"`{name}`", [both[i] for both in found.values()]) for i, name in enumerate((OURS, MIXTURE))]
+        found[label], warned[label] = [score(outcomes, name) for name in SHOWN], float(outcomes["warned"].mean())
+    summary = [summary_row(f"`{name}`", [scores[i] for scores in found.values()]) for i, name in enumerate(SHOWN)]
     print(markdown("Summary", SUMMARY_HEADER, summary))
-    header = ["world, learner, T, B", "RMSE", "coverage", "bias", "width", "`mixture`: RMSE", "coverage"]
-    rows = [[label, *ours.texts(), *mixed.texts()[:2]] for label, (ours, mixed) in found.items()]
+    print(f"{fmean(warned.values()):.1%} of the runs warn of a late change.\n")
+    header = ["world, learner, T, B", "RMSE", "coverage", "bias", "width", "warned", "`mixture`: RMSE", "coverage"]
+    rows = [
+        [label, *ours.texts(), f"{warned[label]:.2f}", *mixed.texts()[:2]] for label, (ours, mixed, _) in found.items()
+    ]
     print(markdown("Each setting", header, rows))
 
 

@@ -9,6 +9,10 @@ from torch import Tensor
 from cramtorch.logs.devices import large_zeros
 from cramtorch.logs.log import Log
 
+Bounds = tuple[Tensor, Tensor]
+# A kind of reward that has not been seen in n rows has a chance below this many in n, with 98% confidence.
+_UNSEEN_ROWS = 4
+
 
 @dataclass(frozen=True)
 class Interval:
@@ -30,11 +34,13 @@ class RowTerms:
         scores: (..., rows), for the rows of this shard.
         offset: (...) what no row contributes, such as a prior's part.
         expected_terms: (..., rows) what to take from each weighted score for its error, in place of the default.
-        variance_factor: a correction of Σ_i e_i² for few rows.
+        variance_factor: a correction of the variance, as for few rows.
         least_variance: (...) a bound from a model, for rows that may have missed their rare large values.
+        offset_variance: (...) that of the offset.
         modelled_variance: (...) replaces Σ_i e_i², for an estimator that has a variance formula of its own.
         variance_slope: (...) how fast the variance is known to grow with the true value.
         is_skewed: whether to allow for the slope that the errors' third moment shows, too.
+        bounds: (...) the least and the most that the estimated quantity can be.
     """
 
     scores: Tensor
@@ -43,9 +49,11 @@ class RowTerms:
     expected_terms: Tensor | None = None
     variance_factor: float = 1.0
     least_variance: Tensor | None = None
+    offset_variance: Tensor | float = 0.0
     modelled_variance: Tensor | None = None
     variance_slope: Tensor | None = None
     is_skewed: bool = False
+    bounds: Bounds | None = None
 
 
 def estimate_interval(terms: RowTerms, log: Log, confidence: float) -> Interval:
@@ -54,7 +62,7 @@ def estimate_interval(terms: RowTerms, log: Log, confidence: float) -> Interval:
     value = terms.offset + log.total(weighted_scores.sum(-1))
     slopes = [] if terms.variance_slope is None else [terms.variance_slope]
     if terms.modelled_variance is not None:
-        return interval_around(value, terms.modelled_variance, confidence, slopes)
+        return interval_around(value, terms.modelled_variance, confidence, slopes, terms.bounds)
 
     expected_terms = terms.weights * value[..., None] if terms.expected_terms is None else terms.expected_terms
     errors = weighted_scores.sub_(expected_terms)
@@ -63,11 +71,16 @@ def estimate_interval(terms: RowTerms, log: Log, confidence: float) -> Interval:
         variance = variance.maximum(terms.least_variance)
     if terms.is_skewed:
         slopes.append((log.total(errors.pow_(3).sum(-1)) / variance).nan_to_num(0, 0, 0))
-    return interval_around(value, terms.variance_factor * variance, confidence, slopes)
+    variance = terms.variance_factor * (variance + terms.offset_variance)
+    return interval_around(value, variance, confidence, slopes, terms.bounds)
 
 
 def interval_around(
-    value: Tensor, variance: Tensor, confidence: float, variance_slopes: list[Tensor] | None = None
+    value: Tensor,
+    variance: Tensor,
+    confidence: float,
+    variance_slopes: list[Tensor] | None = None,
+    bounds: Bounds | None = None,
 ) -> Interval:
     """The normal interval, joined for each slope with all θ for which (θ − value)² ≤ z² (variance + slope (θ − value)).
 
@@ -80,4 +93,24 @@ def interval_around(
         shift = z**2 * slope / 2
         reach = torch.hypot(radius, shift)
         below, above = below.maximum(reach - shift), above.maximum(reach + shift)
-    return Interval(value, std_error, value - below, value + above)
+    if bounds is None:
+        return Interval(value, std_error, value - below, value + above)
+    # The interval goes with an estimate that is moved into the bounds, or it could shrink to a point there.
+    value = value.clamp(*bounds)
+    largest_deviation = (bounds[1] - bounds[0]) / 2
+    return Interval(
+        value, std_error.minimum(largest_deviation), (value - below).clamp(*bounds), (value + above).clamp(*bounds)
+    )
+
+
+def value_bounds(log: Log) -> Bounds:
+    """Of any policy's value: the range of the rewards, with room for a few rows that would have lain far outside it."""
+    lowest, highest = log.reward_range
+    room = (highest - lowest) * _UNSEEN_ROWS / log.n_rows
+    return lowest - room, highest + room
+
+
+def lift_bounds(log: Log, value: Interval) -> Bounds:
+    """Of the lift, over any baseline, of a policy that has this `value`."""
+    least, most = value_bounds(log)
+    return value.low - most, value.high - least

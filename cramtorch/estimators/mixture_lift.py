@@ -1,10 +1,13 @@
 """The lift of the mixture over a fixed policy, for a log without checkpoints: the chosen propensities are enough."""
 
 from cramtorch.estimators.inputs import Estimator, EstimatorInputs
-from cramtorch.estimators.intervals import RowTerms
+from cramtorch.estimators.intervals import RowTerms, estimate_interval, lift_bounds
 from cramtorch.estimators.mixture import Mixture
 from cramtorch.estimators.scores import Scorer
 from cramtorch.logs.chunks import Chunk, TableMaker
+
+# The confidence with which the mixture's own value bounds its lift.
+_SURELY = 0.999
 
 
 class MixtureLift(Estimator):
@@ -35,4 +38,5 @@ class MixtureLift(Estimator):
             variance_factor=n_rows / (n_rows - 1),
             least_variance=least_variance,
             is_skewed=True,
+            bounds=lift_bounds(log, estimate_interval(self._mixture.terms(), log, _SURELY)),
         )

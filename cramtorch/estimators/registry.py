@@ -11,8 +11,9 @@ if TYPE_CHECKING:
     import numpy as np
 
     from cramtorch.estimators.inputs import Estimator, EstimatorInputs
+    from cramtorch.estimators.stable.estimator import StableCram
 
-STABLE, MIXTURE, PUBLISHED = "cram_stable", "mixture", "cram"
+STABLE, WEIGHTED, MIXTURE, PUBLISHED = "cram_stable", "cram_weighted", "mixture", "cram"
 MIXTURE_SHARE = 0.4
 
 # The policy Σ_t w_t π_t, as the weight w_t of each step t.
@@ -65,10 +66,19 @@ def target_value(target: Target, values: Mapping[int, Any]) -> Any:
     return sum(weight * values[step] for step, weight in target.items())
 
 
-def _build_stable(inputs: "EstimatorInputs", target: Target) -> "Estimator":
+def _build_stable(inputs: "EstimatorInputs", target: Target) -> "StableCram":
     from cramtorch.estimators.stable.estimator import StableCram
 
-    return StableCram(inputs)
+    if STABLE not in inputs.shared:
+        inputs.shared[STABLE] = StableCram(inputs)
+    return inputs.shared[STABLE]
+
+
+def _build_weighted(inputs: "EstimatorInputs", target: Target) -> "Estimator | None":
+    """Without a prior, nothing is known of a policy that never acted."""
+    from cramtorch.estimators.stable.estimator import WeightedCram
+
+    return WeightedCram(_build_stable(inputs, target)) if inputs.anchors.is_runnable[-1] else None
 
 
 def _build_mixture(inputs: "EstimatorInputs", target: Target) -> "Estimator | None":
@@ -101,6 +111,7 @@ def split_entry(name: str, label: str, percent: int, modelled: bool = True, cap:
 
 
 _MEASURED = "cram_stable is our extension of cram. Its coverage is measured, not proved."
+_NO_PRIOR = "cram_weighted weights each step of cram for least variance, and assumes nothing of the learner."
 _PROVED = "mixture values the recent policies' average, and is proved to be unbiased."
 
 # In the order of every file: a new one goes last, so that the others keep their rows and columns.
@@ -122,6 +133,9 @@ ESTIMATORS = {
             caveat=_PROVED,
             needs_checkpoint=False,
             is_quick=True,
+        ),
+        EstimatorEntry(
+            WEIGHTED, "the headline without its prior", final_policy, _build_weighted, caveat=_NO_PRIOR, is_quick=True
         ),
     )
 }

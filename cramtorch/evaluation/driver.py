@@ -20,9 +20,8 @@ from cramtorch.estimators.inputs import Estimator, EstimatorInputs
 from cramtorch.estimators.intervals import Interval, estimate_interval
 from cramtorch.estimators.mixture import Mixture
 from cramtorch.estimators.mixture_lift import MixtureLift
-from cramtorch.estimators.registry import ESTIMATORS, MIXTURE, PUBLISHED, STABLE, Target
-from cramtorch.estimators.splitting import most_chunk_rows
-from cramtorch.estimators.stable.estimator import StableCram
+from cramtorch.estimators.registry import ESTIMATORS, MIXTURE, PUBLISHED, STABLE, WEIGHTED, Target
+from cramtorch.estimators.splitting import Split, most_chunk_rows
 from cramtorch.evaluation.headline import Headline, latest_headline
 from cramtorch.evaluation.settings import EvaluationSettings
 from cramtorch.execution.scan import Advance, Scan
@@ -41,6 +40,7 @@ class Measurements:
     Attributes:
         has_gaps: whether early checkpoints or some arms' probabilities are missing, which leaves the quick estimators.
         estimators, targets: what made each estimate, and the policy that it is of.
+        headline: what the anchor checkpoints give, if `cram_stable` or `cram_weighted` was asked for.
         questions, answers: the lifts and the greedy value, by the published estimator; and by the headline or, where
             there is none, by the mixture.
         changes: Q_t and the share of contexts whose best arm changed.
@@ -93,9 +93,9 @@ def measure(
     )
     found = Measurements(inputs, has_gaps)
     _build_estimators(found, settings)
-    stable, mixture = found.estimators.get(STABLE), found.estimators.get(MIXTURE)
+    stable, mixture = inputs.shared.get(STABLE), found.estimators.get(MIXTURE)
     lifts = {}
-    if has_gaps and stable is None and isinstance(mixture, Mixture):
+    if has_gaps and STABLE not in found.estimators and isinstance(mixture, Mixture):
         lifts = {name: MixtureLift(inputs, mixture, fixed) for name, fixed in (inputs.baselines or {}).items()}
     has_cram = any(isinstance(estimator, Cram) for estimator in found.estimators.values())
     wants_extras = not (has_gaps or settings.quick) and (settings.diagnostics or settings.questions)
@@ -128,7 +128,8 @@ def measure(
     accumulators += [*(helper for each in estimators for helper in each.helpers), *estimators, *lifts.values()]
     accumulators += extras.accumulators if extras else []
     distinct = list(dict.fromkeys(filter(None, accumulators)))
-    most_rows = most_chunk_rows(log, inputs.split_weights) if any(each.helpers for each in estimators) else None
+    has_adaptive_weights = any(isinstance(each, Split) and each.helpers for each in estimators)
+    most_rows = most_chunk_rows(log, inputs.split_weights) if has_adaptive_weights else None
     scan = Scan(log, policies, distinct, inputs.swept_steps, most_rows=most_rows)
     with watch(scan.work) as advance:
         scan.run(advance)
@@ -136,11 +137,14 @@ def measure(
     def finish(estimator: Estimator) -> Interval:
         return estimate_interval(estimator.terms(), log, settings.confidence)
 
-    if isinstance(stable, StableCram) and conditions:
+    anchored: dict[str, Interval | None] = {}
+    if stable and conditions:
         found.headline = latest_headline(inputs, stable, conditions.since, settings.confidence)
-    for name, estimator in found.estimators.items():
-        found.estimates[name] = found.headline.interval if found.headline and estimator is stable else finish(estimator)
-    found.answers = found.headline.answers if found.headline else {name: finish(lift) for name, lift in lifts.items()}
+        anchored = {STABLE: found.headline.interval, WEIGHTED: found.headline.weighted}
+    found.estimates = {name: anchored.get(name) or finish(estimator) for name, estimator in found.estimators.items()}
+    found.answers = {name: finish(lift) for name, lift in lifts.items()}
+    if found.headline and STABLE in found.estimates:
+        found.answers = found.headline.answers
     if extras:
         extras.finish(finish)
     return found

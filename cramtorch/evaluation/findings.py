@@ -12,14 +12,17 @@ from cramtorch.diagnostics.checks.assumptions import NO_CONTEXTS_IN_ARRAYS
 from cramtorch.diagnostics.verdict import diagnose
 from cramtorch.errors import CramError
 from cramtorch.estimators.intervals import Interval
-from cramtorch.estimators.registry import MIXTURE, STABLE
+from cramtorch.estimators.registry import MIXTURE, STABLE, WEIGHTED
 from cramtorch.estimators.splitting import Split
+from cramtorch.evaluation import late_change
 from cramtorch.evaluation.driver import Measurements
+from cramtorch.evaluation.measurable import find_not_measurable
 from cramtorch.evaluation.settings import EvaluationSettings
 from cramtorch.results import Check, Estimate, Findings, ValueCurve
 
 _MOST_MODEL_SHARE = 0.5
 _FEW_ROWS = 100
+_NEVER_ACTED = "the last checkpoint never acted, and without a prior no row says what it is worth."
 
 
 @cache
@@ -41,15 +44,27 @@ def build_findings(
         fresh_rows: that check's outcome, if it is known from how the rows were drawn.
     """
     log, swept_steps, headline = found.inputs.log, found.inputs.swept_steps, found.headline
+    has_headline = STABLE in found.estimates
     if found.has_gaps and not found.estimates:
         raise CramError(f"estimators: none of those asked for can be given, or the rows are too few. {_gaps(found)}")
     disagreements = found.agreement.warnings() if found.agreement else []
     checks = _checks(found, arm_names, fresh_rows)
     estimates = {name: as_estimate(interval, min(found.targets[name])) for name, interval in found.estimates.items()}
-    valued_step = min(found.targets[STABLE if headline else MIXTURE]) if found.has_gaps else int(swept_steps[-1])
+    valued_step = min(next(iter(found.targets.values()))) if found.has_gaps else int(swept_steps[-1])
+    questions = {name: as_estimate(interval, valued_step) for name, interval in found.questions.items()}
+    answers = {name: as_estimate(interval, valued_step) for name, interval in found.answers.items()}
+    lowest, highest = map(float, log.reward_range)
+    not_measurable = find_not_measurable(estimates, answers, questions, (lowest, highest))
+    if settings.wants(WEIGHTED) and WEIGHTED not in estimates and len(found.inputs.policies.saved_steps):
+        not_measurable[WEIGHTED] = _NEVER_ACTED
+    speed_up = float(headline.late_change) if headline else math.nan
+    remedy = late_change.find_remedy(log, headline, settings.confidence) if headline else None
     diagnostics = None
     if found.changes and found.weights and found.step_variances is not None and found.logged_range:
-        model_share, smallest = float(headline.model_share) if headline else None, found.logged_range.smallest()
+        model_share, smallest = (
+            float(headline.model_share) if headline and has_headline else None,
+            found.logged_range.smallest(),
+        )
         diagnostics = diagnose(
             log,
             swept_steps,
@@ -62,21 +77,31 @@ def build_findings(
             arm_names,
         )
     failures = [check.message for check in checks.values() if check.passed is False]
+    warnings = [*_gap_warnings(found), *disagreements, *failures]
+    if remedy and headline and headline.pace:
+        warnings.append(late_change.describe(headline.pace, remedy))
+    if STABLE in not_measurable:
+        warnings.append(f"{STABLE}: not measurable: {not_measurable[STABLE]}")
     return Findings(
         n_rows=log.n_rows,
         n_steps=log.n_steps,
         n_arms=log.n_arms,
         confidence=settings.confidence,
         estimates=estimates,
-        questions={name: as_estimate(interval, valued_step) for name, interval in found.questions.items()},
+        questions=questions,
         value_curve=_curve(swept_steps, found.curve),
         diagnostics=diagnostics,
-        warnings=[*_gap_warnings(found), *disagreements, *failures, *_warnings(found, settings, estimates)],
+        warnings=warnings + _warnings(found, settings, estimates),
         config=settings.model_dump(mode="json"),
         versions=dict(versions()),
-        answers={name: as_estimate(interval, valued_step) for name, interval in found.answers.items()},
-        learning_curve=_curve(headline.curve_steps, headline.curve) if headline else None,
+        answers=answers,
+        learning_curve=_curve(headline.curve_steps, headline.curve)
+        if headline and has_headline and settings.questions
+        else None,
         checks=checks,
+        late_change=None if math.isnan(speed_up) else speed_up,
+        late_change_remedy=remedy,
+        not_measurable=not_measurable,
     )
 
 
@@ -109,15 +134,13 @@ def as_estimate(interval: Interval, policy_step: int) -> Estimate:
 
 def _warnings(found: Measurements, settings: EvaluationSettings, estimates: dict[str, Estimate]) -> list[str]:
     log, warnings = found.inputs.log, []
-    if found.headline and (share := float(found.headline.model_share)) > _MOST_MODEL_SHARE:
+    if found.headline and STABLE in estimates and (share := float(found.headline.model_share)) > _MOST_MODEL_SHARE:
         warnings.append(
             f"{STABLE}: {share:.0%} of it rests on a reward model, since the final policy acts unlike those whose "
             "rewards were seen. Its interval may be too narrow. Let the final policy act for some more steps without "
             "learning."
         )
-    # A shard may have no rows.
-    extremes = torch.stack(log.rewards.aminmax()) if log.rewards.numel() else log.tensor(np.array([np.inf, -np.inf]))
-    lowest, highest = -float(log.shards.largest(-extremes[0])), float(log.shards.largest(extremes[1]))
+    lowest, highest = map(float, log.reward_range)
     # Rounded probabilities do not sum to 1, and reloaded ones are not quite the logged ones that they are divided by.
     excess = found.logged_range.largest_excess() if found.logged_range else 0.0
     slack = (2 * excess + (1e-5 if settings.precision == "full" else 1e-2)) * max(abs(lowest), abs(highest))

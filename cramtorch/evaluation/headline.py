@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from cramtorch.estimators.inputs import EstimatorInputs
-from cramtorch.estimators.intervals import Interval, estimate_interval
+from cramtorch.estimators.intervals import Interval, RowTerms, estimate_interval
 from cramtorch.estimators.stable.estimator import StableCram
+from cramtorch.estimators.stable.pace import Pace
 from cramtorch.execution.scan import Scan, chunk_rows
 from cramtorch.logs.devices import upload
 from cramtorch.logs.in_memory import select_replications
@@ -20,16 +21,24 @@ class Headline:
 
     Attributes:
         interval: its standard error includes the allowance for bias. Skewed rewards lengthen one side.
+        weighted: `cram_weighted`; None if the target never acted.
         model_share: from 0 to 1, the share of the target's decisions whose worth is modelled rather than measured.
+        late_change: as in `Pace`.
+        row_variance: n more rows of the target would add the precision n / this to its estimate.
         answers: the lifts and `without_exploration`, if they were asked for.
-        curve_steps, curve: the anchor checkpoints, and their values along a last dimension; likewise.
+        pace, curve_steps, curve: how the policy moved; the anchor checkpoints, and their values along a last dimension.
+            Replications whose conditions changed at different steps have different anchors, and so none of these.
     """
 
     interval: Interval
+    weighted: Interval | None
     model_share: Tensor
+    late_change: Tensor
+    row_variance: Tensor
     answers: dict[str, Interval]
-    curve_steps: np.ndarray | None = None
-    curve: Interval | None = None
+    pace: Pace | None
+    curve_steps: np.ndarray | None
+    curve: Interval | None
 
 
 def latest_headline(inputs: EstimatorInputs, estimator: StableCram, since: Tensor, confidence: float) -> Headline:
@@ -45,8 +54,7 @@ def latest_headline(inputs: EstimatorInputs, estimator: StableCram, since: Tenso
     if not first_steps.ndim:
         return _scan_again(replace(inputs, since=int(first_steps)), confidence)
 
-    # Replications whose conditions changed at different steps have different anchors, and so no common curve.
-    headline = replace(_read(inputs, estimator, confidence), curve_steps=None, curve=None)
+    headline = replace(_read(inputs, estimator, confidence), pace=None, curve_steps=None, curve=None)
     most_rows = chunk_rows(inputs.log, inputs.policies.checkpoint_bytes)
     for first_step in np.unique(first_steps[first_steps > 0]).tolist():
         chosen = np.flatnonzero(first_steps == first_step)
@@ -64,18 +72,29 @@ def _scan_again(inputs: EstimatorInputs, confidence: float, most_rows: int | Non
 
 
 def _read(inputs: EstimatorInputs, estimator: StableCram, confidence: float) -> Headline:
-    interval, anchors = estimate_interval(estimator.terms(), inputs.log, confidence), inputs.anchors
-    answers = {name: estimate_interval(terms, inputs.log, confidence) for name, terms in estimator.answers()}
-    if inputs.baselines is None:
-        return Headline(interval, estimator.model_share(), answers)
+    def finish(terms: RowTerms) -> Interval:
+        return estimate_interval(terms, inputs.log, confidence)
+
+    interval, anchors = finish(estimator.terms()), inputs.anchors
     curve = estimator.curve(confidence)
     if anchors.is_runnable[-1]:
         # The last point is the headline itself, and must not differ from it by rounding.
         ends = zip(vars(curve).values(), vars(interval).values(), strict=True)
         curve = Interval(*(torch.cat([points[..., :-1], last[..., None]], -1) for points, last in ends))
-    return Headline(interval, estimator.model_share(), answers, anchors.steps[anchors.is_runnable], curve)
+    return Headline(
+        interval=interval,
+        weighted=finish(estimator.weighted_terms()) if anchors.is_runnable[-1] else None,
+        model_share=estimator.model_share(),
+        late_change=estimator.pace.late_change,
+        row_variance=estimator.row_variance(),
+        answers={name: finish(terms) for name, terms in estimator.answers(interval)},
+        pace=estimator.pace,
+        curve_steps=anchors.steps[anchors.is_runnable],
+        curve=curve,
+    )
 
 
 def _tensors(headline: Headline) -> list[Tensor]:
-    intervals = (headline.interval, *headline.answers.values())
-    return [headline.model_share, *(part for interval in intervals for part in vars(interval).values())]
+    intervals = filter(None, (headline.interval, headline.weighted, *headline.answers.values()))
+    figures = (headline.model_share, headline.late_change, headline.row_variance)
+    return [*figures, *(part for interval in intervals for part in vars(interval).values())]

@@ -165,6 +165,16 @@ class Log:
         variance, third_moment = self.mean(powers, first_step)
         return mean, variance, third_moment
 
+    @cached_property
+    def reward_range(self) -> tuple[Tensor, Tensor]:
+        """(...) the lowest and the highest reward in all shards."""
+        if not self.rewards.shape[-1]:
+            extremes = self.zeros(2, *self.leading) - torch.inf
+        else:
+            extremes = torch.stack([-self.rewards.amin(-1), self.rewards.amax(-1)])
+        negated_lowest, highest = self.shards.largest(extremes)
+        return -negated_lowest, highest
+
     def row_zeros(self, rows: slice, dtype: torch.dtype = torch.float64) -> Tensor:
         """(..., rows) for a number to keep of each row."""
         return large_zeros((*self.leading, rows.stop - rows.start), dtype, self.device)

@@ -34,7 +34,7 @@ def write_report(folder: str | Path, output: str | Path | None = None) -> Path:
 
 
 def notebook_html(findings: Findings) -> str:
-    main = [*summary.main_estimates(findings), *summary.verdict(findings, explained=False)]
+    main = [*summary.main_estimates(findings), *summary.stability(findings)]
     opening, alarms, *rest = summary.everything(findings)
     return folded_html([opening, alarms, main], "Every estimator, check and diagnostic", rest)
 

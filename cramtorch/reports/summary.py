@@ -4,6 +4,7 @@ import textwrap
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from cramtorch.estimators.registry import STABLE
 from cramtorch.reports import tables, wording
 from cramtorch.results import Findings, StudyFindings
 
@@ -52,8 +53,14 @@ def headline_warnings(findings: Findings) -> list[str]:
 
 
 def asides(findings: Findings) -> Section:
-    """The warnings that are only about other estimators."""
-    return [Paragraph(text, "note", "Note: ") for text in _other_warnings(findings) if _is_aside(text, findings)]
+    """The warnings that are only about other estimators, and why any other quantity is not measurable."""
+    texts = [text for text in _other_warnings(findings) if _is_aside(text, findings)]
+    names_by_reason: dict[str, list[str]] = {}
+    for name, reason in findings.not_measurable.items():
+        if name not in (STABLE, f"answers.{wording.main_lift(findings)}"):
+            names_by_reason.setdefault(reason, []).append(name)
+    texts += [f"{', '.join(names)}: {wording.NOT_MEASURABLE}: {reason}" for reason, names in names_by_reason.items()]
+    return [Paragraph(text, "note", "Note: ") for text in texts]
 
 
 def _other_warnings(findings: Findings) -> list[str]:
@@ -78,6 +85,12 @@ def verdict(findings: Findings, explained: bool = True) -> Section:
         return [line, explanation] if explained else [line]
     tones: dict[str, Tone] = {"stable": "passed", "borderline": "warning", "unstable": "failed"}
     return [Paragraph(wording.VERDICT + diagnostics.verdict, tones.get(diagnostics.verdict, "plain")), explanation]
+
+
+def stability(findings: Findings) -> Section:
+    """In a line each: the late change, unless it is among the alarms, and the verdict."""
+    late_change = None if findings.late_change_remedy else wording.late_change(findings)
+    return [*notes([late_change] if late_change else []), *verdict(findings, explained=False)]
 
 
 def checks(findings: Findings) -> Section:
@@ -110,7 +123,7 @@ def brief(findings: Findings, hint: str, n_lines: int = N_LINES) -> list[Section
     Args:
         hint: how to see the rest.
     """
-    start, end = [opening(findings), alarms(findings)], [*verdict(findings, explained=False), Paragraph(hint, "note")]
+    start, end = [opening(findings), alarms(findings)], [*stability(findings), Paragraph(hint, "note")]
     for n_rows in (4, 3, 2):
         if height(sections := [*start, [*main_estimates(findings, n_rows), *end]]) <= n_lines:
             return sections
@@ -118,7 +131,7 @@ def brief(findings: Findings, hint: str, n_lines: int = N_LINES) -> list[Section
 
 
 def everything(findings: Findings) -> list[Section]:
-    diagnostics = findings.diagnostics
+    diagnostics = tables.diagnostics_table(findings)
     return [
         opening(findings),
         alarms(findings),
@@ -127,7 +140,7 @@ def everything(findings: Findings) -> list[Section]:
         [tables.estimates_table(findings), *notes(wording.caveats(findings.estimates)), *asides(findings)],
         verdict(findings),
         [tables.questions_table(findings)] if findings.questions else [],
-        [tables.diagnostics_table(diagnostics)] if diagnostics else [],
+        [diagnostics] if diagnostics.rows else [],
     ]
 
 

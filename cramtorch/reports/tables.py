@@ -7,7 +7,7 @@ from typing import Any
 from cramtorch.reports import wording
 from cramtorch.reports.files import Outcome
 from cramtorch.reports.wording import UNKNOWN, number_format, percent, printable
-from cramtorch.results import Diagnostics, Estimate, Findings, StudyFindings
+from cramtorch.results import Estimate, Findings, StudyFindings
 
 
 @dataclass(frozen=True)
@@ -41,24 +41,29 @@ def estimates_table(findings: Findings) -> TextTable:
 def answers_table(findings: Findings) -> TextTable:
     """The lift that opens the report comes first."""
     names = sorted(findings.answers, key=lambda name: name != wording.main_lift(findings))
-    named = {wording.QUESTIONS.get(name, name): findings.answers[name] for name in names}
-    return _intervals_table("by the headline's method" if findings.headline else "of the mixture", named, findings)
+    title = "by the headline's method" if findings.headline else "of the mixture"
+    return _intervals_table(title, {name: findings.answers[name] for name in names}, findings, "answers.")
 
 
 def questions_table(findings: Findings) -> TextTable:
-    named = {wording.QUESTIONS.get(name, name): estimate for name, estimate in findings.questions.items()}
-    return _intervals_table("by the published cram", named, findings)
+    return _intervals_table("by the published cram", findings.questions, findings)
 
 
-def _intervals_table(title: str, estimates: dict[str, Estimate], findings: Findings) -> TextTable:
+def _intervals_table(title: str, estimates: dict[str, Estimate], findings: Findings, prefix: str = "") -> TextTable:
+    """`prefix` makes each name one of `findings.not_measurable`."""
     number = number_format([findings.estimates[wording.leading(findings.estimates)[0]].std_error])
     last = findings.n_steps - 1
 
     def steps(name: str, first: int) -> str:
         return f"{first:,} to {last:,}" if name == wording.MIXTURE and first < last else f"{first:,}"
 
+    def figures(name: str, estimate: Estimate) -> list[str]:
+        if prefix + name in findings.not_measurable:
+            return [UNKNOWN, wording.NOT_MEASURABLE]
+        return [number(estimate.value), wording.interval(estimate, number)]
+
     rows = [
-        [name, number(e.value), wording.interval(e, number), number(e.truth), steps(name, e.policy_step)]
+        [wording.QUESTIONS.get(name, name), *figures(name, e), number(e.truth), steps(name, e.policy_step)]
         for name, e in estimates.items()
     ]
     return known_columns(
@@ -66,14 +71,17 @@ def _intervals_table(title: str, estimates: dict[str, Estimate], findings: Findi
     )
 
 
-def diagnostics_table(diagnostics: Diagnostics) -> TextTable:
-    figures = [
-        ("decay exponent of Q_t (the theory needs over 1)", diagnostics.decay_exponent, "{:z.2f}"),
-        ("contexts whose best arm changes at a step, late in the run", diagnostics.best_arm_changed, "{:.1%}"),
-        ("effective sample size in rows, which sets the verdict", diagnostics.effective_sample_size, "{:,.1f}"),
-        ("largest importance weight (1 if settled)", diagnostics.weights.largest, "{:,.1f}"),
-        ("share of cram_stable that rests on the reward model", diagnostics.model_share, "{:.0%}"),
-    ]
+def diagnostics_table(findings: Findings) -> TextTable:
+    """It has no rows where nothing is known of the policy's stability."""
+    figures = [("late change: pace at the end over that before (1 if steady)", findings.late_change, "{:.2f}")]
+    if diagnostics := findings.diagnostics:
+        figures += [
+            ("decay exponent of Q_t (the theory needs over 1)", diagnostics.decay_exponent, "{:z.2f}"),
+            ("contexts whose best arm changes at a step, late in the run", diagnostics.best_arm_changed, "{:.1%}"),
+            ("effective sample size in rows, which sets the verdict", diagnostics.effective_sample_size, "{:,.1f}"),
+            ("largest importance weight (1 if settled)", diagnostics.weights.largest, "{:,.1f}"),
+            ("share of cram_stable that rests on the reward model", diagnostics.model_share, "{:.0%}"),
+        ]
     rows = [[name, pattern.format(value)] for name, value, pattern in figures if value is not None]
     return TextTable(["diagnostic", "value"], rows)
 

@@ -1,17 +1,18 @@
 """The sentences and number formats that the terminal, TensorBoard, the page and notebooks share."""
 
 import json
-import math
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import chain
 from typing import Any
 
 from cramtorch.estimators.registry import ESTIMATORS
 from cramtorch.estimators.registry import MIXTURE as MIXTURE
+from cramtorch.number_formats import UNKNOWN as UNKNOWN
+from cramtorch.number_formats import number_format as number_format
 from cramtorch.results import Check, Estimate, Findings, StudyFindings
 
-UNKNOWN = "–"
+NOT_MEASURABLE = "not measurable"
 VERDICT = "Verdict on the published cram: "
 _ARMS_NAMED = 10
 
@@ -51,19 +52,6 @@ def count(number: int, noun: str) -> str:
 
 def percent(share: float) -> str:
     return f"{100 * share:.6g}%"
-
-
-def number_format(errors: Iterable[float]) -> Callable[[float | None], str]:
-    """Fixed decimals, enough for two digits of the smallest of `errors`, whatever the rewards' scale."""
-    smallest = min((error for error in errors if 1e-12 < error < math.inf), default=0.01)
-    decimals = max(0, 1 - math.floor(math.log10(smallest)))
-
-    def write(value: float | None) -> str:
-        if value is None or not math.isfinite(value):
-            return UNKNOWN
-        return f"{value:z,.{decimals}f}" if decimals <= 7 and abs(value) < 1e9 else f"{value:z.5g}"
-
-    return write
 
 
 def role_of(name: str) -> str:
@@ -140,11 +128,19 @@ def main_lift(findings: Findings) -> str | None:
 def lift_answer(findings: Findings) -> str | None:
     if (name := main_lift(findings)) is None:
         return None
+    if reason := findings.not_measurable.get(f"answers.{name}"):
+        return f"Its lift over {_LIFTS[name]} is not measurable: {reason}"
     lift = findings.answers[name]
     number = number_format([findings.estimates[leading(findings.estimates)[0]].std_error])
     truth = "" if lift.truth is None else f" (truly {number(lift.truth)})"
     between = f"between {number(lift.ci_low)} and {number(lift.ci_high)}"
     return f"Its lift over {_LIFTS[name]} is {number(lift.value)}, {between}{truth}."
+
+
+def late_change(findings: Findings) -> str | None:
+    if findings.late_change is None:
+        return None
+    return f"Late change: {findings.late_change:.2f} times the earlier pace. A steady learner has about 1 or less."
 
 
 def interval(estimate: Estimate, number: Callable[[float], str]) -> str:

@@ -184,12 +184,12 @@ def test_the_long_side_of_a_rare_rate_is_wilsons():
     assert float(found.low) == pytest.approx(rate - z * std_error, rel=1e-5)
 
 
-def test_a_last_policy_unlike_all_others_is_warned_of():
+def test_a_last_policy_unlike_all_others_is_not_left_to_the_reward_model():
     table = np.append(np.full(39, 0.05), 0.95)
     found = estimate(log := play(table, [50] * 39 + [1]), table)
-    assert 0.4 < float(found.model_share) <= 0.9
-    assert found.interval.low < 0.95 < found.interval.high
-    assert sum("rests on a reward model" in warning for warning in warnings_of(log, table)) == 1
+    assert float(found.model_share) < 0.05
+    assert found.interval.low < 0.05 < 0.95 < found.interval.high
+    assert sum("changed late" in warning for warning in warnings_of(log, table)) == 1
 
 
 def test_predictions_in_another_unit_are_scaled_down():
@@ -210,6 +210,15 @@ def test_the_rows_overrule_a_model_that_sees_no_gain():
     interval = estimate(play(table, [2000] * 40, leading=(10,), predicted=-MEANS), table).interval
     # The mean of the last fifth of the rewards is 0.054 too low, and its standard error is 0.009.
     assert (interval.value - 0.8).square().mean().sqrt() < 0.009
+
+
+@pytest.mark.parametrize("n_late_steps", [1, 3, 8])
+def test_a_late_jump_is_covered_with_its_lift(n_late_steps):
+    table = np.where(np.arange(40) < 40 - n_late_steps, 0.1, 0.5)
+    log = play(table, [30] * 40, leading=(100,), predicted=-MEANS)
+    found = estimate(log, table, baselines={"lift": fixed(0.8, 0.2)})
+    for interval, truth in ((found.interval, 0.5), (found.answers["lift"], 0.3)):
+        assert ((interval.low <= truth) & (truth <= interval.high)).double().mean() > 0.9
 
 
 def test_lifts_the_greedy_value_and_the_curve_are_near_their_truths():

@@ -24,7 +24,7 @@ def test_distances_and_variances_come_from_the_chosen_propensities():
     sequence = scan(inputs, StableCram(inputs))._policy
     np.testing.assert_allclose(sequence.differences.distances[:3], [0.2, 0.2, 0], atol=0.015)
 
-    covariances = sequence._period_scores.covariances * rewards[BATCH_SIZE:].var()
+    covariances = sequence.period_scores.covariances * rewards[BATCH_SIZE:].var()
     # A plain reward has the variance 0.6 · 0.4 + 0.1². The uniform policy's score has 0.1² Σ_a (1/3)² / p.
     np.testing.assert_allclose(covariances[:2, 0, 0], 0.25, rtol=0.1)
     of_uniform = covariances[:, 0, 0] + 2 * covariances[:, 0, -1] + covariances[:, -1, -1]

@@ -106,31 +106,42 @@ def test_the_likelihood_is_least_squares_over_the_periods():
     assert found.information.numpy() == pytest.approx(information, abs=1e-6)
 
 
-def scenarios(distance=0.0, gap=0.0, consensus=0.0, predicted_gain=0.0):
-    """Of the oldest anchor, in a log so long that 1 / N is negligible: its prior means, and its standard deviations."""
+def prior_of(distances=(0.0,) * 4, gap=0.0, consensus=0.0, predicted_gain=0.0, late_distance=0.0, late_change=1.0):
+    """In a log so long that 1 / N is negligible. The oldest anchor is the third of the four differences."""
     zeros = torch.zeros(3_000_000, dtype=torch.float64)
     log = log_of_tensors(zeros.long(), zeros, (zeros + 1)[:, None], [1_000_000] * 3)
-    filled = (torch.full((4,), value, dtype=torch.float64) for value in (distance, gap, consensus))
-    prior = build_prior(PolicyDifferences(*filled, torch.tensor(predicted_gain).double()), Anchors(log, np.arange(3)))
-    return prior.means[:, 2].tolist(), prior.covariances[:, 2, 2].sqrt().tolist()
+    figures = (distances, [gap] * 4, [consensus] * 4, predicted_gain)
+    differences = PolicyDifferences(*(torch.tensor(each, dtype=torch.float64) for each in figures))
+    pace = SimpleNamespace(late_distance=torch.tensor(late_distance), late_change=torch.tensor(late_change))
+    return build_prior(differences, pace, Anchors(log, np.arange(3)))
 
 
 def test_the_prior_is_a_point_at_zero_for_a_policy_that_never_changed():
-    assert scenarios(predicted_gain=0.8) == ([0] * 5, [0] * 5)
+    prior = prior_of(predicted_gain=0.8)
+    assert not prior.means.any()
+    assert not prior.covariances.any()
 
 
-def test_the_scenarios_believe_the_shared_model_and_doubt_it_ever_more():
+def test_the_scales_believe_the_shared_model_and_doubt_it_ever_more():
     """Half of the decisions changed, and the model sees a gain of 0.1: that is 0.2 for each changed decision."""
-    means, deviations = scenarios(distance=0.5, gap=0.1, consensus=0.25)
-    assert means == pytest.approx([0.1] * 5)
-    assert deviations == pytest.approx([0.1, 0.145, 0.2517, 0.1, 0.7319], abs=1e-4)
+    prior = prior_of([0.5] * 4, gap=0.1, consensus=0.25)
+    assert prior.means[:, 2].tolist() == pytest.approx([0.1] * 5)
+    jitter, trends, walk = 0.1**2, 0.1**2 + 0.1**2 + 0.05**2, 2 * (0.02 * 0.5) ** 2
+    expected = [jitter + scale**2 * (trends + walk) for scale in (0.25, 1, 4, 16, 64)]
+    assert prior.covariances[:, 2, 2].tolist() == pytest.approx(expected, rel=1e-3)
 
 
-def test_one_scenario_believes_the_learner_and_three_believe_three_tenths_of_it():
+def test_three_tenths_of_the_learners_predicted_gain_are_believed():
     """The learner expects 0.8 from each changed decision, so 0.4 in all."""
-    means, deviations = scenarios(distance=0.5, predicted_gain=0.8)
-    assert means == pytest.approx([0.12, 0.12, 0.12, 0.4, 0])
-    assert deviations[0] == deviations[3] == pytest.approx(0.12 * 2**0.5, abs=1e-4)
+    assert prior_of([0.5] * 4, predicted_gain=0.8).means[:, 2].tolist() == pytest.approx([0.12] * 5)
+
+
+@pytest.mark.parametrize(
+    ("late_change", "gain"), [(0.5, 0.02 + 0.015), (1.0, 0.02 + 0.06), (np.nan, 0.08), (2.0, 0.08 + 0.24), (50.0, 10)]
+)
+def test_the_walk_grows_with_the_late_change(late_change, gain):
+    prior = prior_of([0.4, 0.1, 0.5, 0.0], late_distance=0.2, late_change=late_change)
+    assert float(prior.covariances[1, 1, 2]) == pytest.approx(gain**2 * (0.1 * 0.5 + 0.1**2), rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -146,5 +157,5 @@ def test_the_posterior_is_the_density_on_a_grid(seed):
     value = np.average(grid, weights=density)
     likelihood = Likelihood(torch.tensor(design.T @ design), torch.tensor(design.T @ seen))
     found = fit_posterior(likelihood, Prior(torch.tensor(means), torch.tensor(covariances)))
-    expected = value, 1.4 * np.average((grid - value) ** 2, weights=density)
+    expected = value, np.average((grid - value) ** 2, weights=density)
     assert tuple(map(float, found.of(torch.eye(4, dtype=torch.float64)[:1]))) == pytest.approx(expected, rel=1e-5)

@@ -64,17 +64,12 @@ class PolicyComparisons:
     def add(self, tables: PolicyTables, hindsight: Tensor, learners_part: Tensor) -> None:
         """`hindsight` and the learner's part of the blend are (..., rows, arms), on the rows of `tables.chunk`."""
         chunk, periods = tables.chunk, self._anchors.periods
-        distances = (tables.target - tables.logging_policy).abs_()
-        if self._log.has_chosen_only_steps:
-            # Σ_a |π − p| = 2 E (1 − π / p)₊, at the drawn arm.
-            shortfalls = (1 - tables.target / chunk.probabilities.clamp_min(TINY)).clamp_min_(0)
-            distances = torch.where(chunk.is_chosen_only, 2 * tables.logging_policy * shortfalls, distances)
         for period, rows in periods.split(chunk.rows):
             own, anchor = chunk.within(rows).place_in(chunk), tables.anchors[period][1]
             # On its own period's rows neither the anchor nor a logging policy has learned yet, so they compare fairly.
             progress = tables.logging_policy[..., own, :] - anchor[..., : own.stop - own.start, :]
             self._period_sums[0, ..., period] += progress.mul_(hindsight[..., own, :]).sum((-2, -1))
-            self._period_sums[1, ..., period] += distances[..., own, :].sum((-2, -1))
+            self._period_sums[1, ..., period] += tables.target_distances[..., own].sum(-1)
 
         for period, part, sample, policies in tables.samples:
             if period >= len(periods) - _LATE_ANCHORS:
@@ -86,7 +81,7 @@ class PolicyComparisons:
     def finish(self) -> PolicyDifferences:
         log, anchors, sizes = self._log, self._anchors, self._anchors.periods.sizes
         gap_sums, distance_sums, agreements = log.total(self._probe_sums)
-        anchor_gaps, anchor_distances = gap_sums / anchors.probe_size, distance_sums / anchors.probe_size
+        anchor_gaps, anchor_distances = gap_sums / anchors.probe_size, distance_sums / (2 * anchors.probe_size)
         progress, logging_distances = log.total(self._period_sums) / sizes
         n_sampled = log.total(log.rewards.new_full((1,), self._n_probe_sampled))
         anchor_consensus = (agreements[..., -1:] - agreements) / n_sampled
@@ -94,7 +89,7 @@ class PolicyComparisons:
         logging_consensus = (anchor_consensus + pad(anchor_consensus[..., 1:], (0, 1))) / 2
         gains, gain_distances = log.total(self._gain_sums)
         return PolicyDifferences(
-            distances=torch.cat([logging_distances, anchor_distances], -1) / 2,
+            distances=torch.cat([logging_distances, anchor_distances], -1),
             modelled_gaps=torch.cat([anchor_gaps - progress, anchor_gaps], -1),
             consensus=torch.cat([logging_consensus, anchor_consensus], -1),
             predicted_gain=gains.abs().sum((-2, -1)) / (gain_distances.sum((-2, -1)) + TINY),

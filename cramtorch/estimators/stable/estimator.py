@@ -1,24 +1,26 @@
-"""`cram_stable`: a Bayesian estimate of the final policy's value, from about ten anchor checkpoints.
+"""Two estimates of the final policy's value from about ten anchor checkpoints, which share all their work.
 
-It is our extension, not the paper's. It is biased, its interval allows for that, and the coverage is measured rather
-than proved: docs/stable.md has the model, and docs/results.md the measurements.
+`cram_weighted` is the least squares alone, and `cram_stable` adds a prior. They are our extensions, not the paper's,
+and their coverage is measured rather than proved: docs/stable.md has the model, and docs/results.md the measurements.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cramtorch.estimators.inputs import Estimator, EstimatorInputs
-from cramtorch.estimators.intervals import Interval, RowTerms, interval_around
+from cramtorch.estimators.intervals import Interval, RowTerms, interval_around, lift_bounds, value_bounds
 from cramtorch.estimators.stable.anchor_scores import AnchorScores, PeriodScores
 from cramtorch.estimators.stable.blend import TINY, Blend
 from cramtorch.estimators.stable.comparisons import PolicyComparisons, PolicyDifferences
-from cramtorch.estimators.stable.least_squares import ScoredBaseline, weigh_scores
+from cramtorch.estimators.stable.least_squares import Likelihood, ScoredBaseline, weigh_scores, weights_without_prior
+from cramtorch.estimators.stable.pace import Pace, PaceSums
 from cramtorch.estimators.stable.policy_tables import PolicyTables
-from cramtorch.estimators.stable.posterior import Posterior, Prior, build_prior, fit_posterior
+from cramtorch.estimators.stable.posterior import MARGIN, Posterior, Prior, build_prior, fit_posterior
 from cramtorch.logs.arm_tables import without_exploration
 from cramtorch.logs.chunks import Chunk, TableMaker
 from cramtorch.logs.devices import upload
@@ -55,13 +57,18 @@ class StableCram(Estimator):
     def terms(self) -> RowTerms:
         return self._policy.value_terms()
 
-    def answers(self) -> Iterator[tuple[str, RowTerms]]:
-        """`without_exploration`, and the lift over each baseline, one at a time."""
+    def weighted_terms(self) -> RowTerms:
+        """Those of `cram_weighted`. The target must have acted."""
+        return self._policy.weighted_terms()
+
+    def answers(self, value: Interval) -> Iterator[tuple[str, RowTerms]]:
+        """`without_exploration`, and the lift over each baseline, one at a time. `value` is the headline."""
         if self._greedy:
             yield "without_exploration", self._greedy.value_terms()
         for place, name in enumerate(self._baselines):
             opening = self._opening_value(place) if self._anchors.opening_size else None
-            yield name, self._policy.lift_terms(ScoredBaseline(1 + len(self._anchors) + place, opening))
+            terms = self._policy.lift_terms(ScoredBaseline(1 + len(self._anchors) + place, opening))
+            yield name, replace(terms, bounds=lift_bounds(self._log, value))
 
     def curve(self, confidence: float) -> Interval:
         """(..., the anchors that were run): the value of each."""
@@ -70,6 +77,14 @@ class StableCram(Estimator):
     def model_share(self) -> Tensor:
         """(...) from 0 to 1: the share of the target's decisions whose worth is modelled rather than measured."""
         return (self._policy.posterior.reliance * self._policy.differences.distances).sum(-1).clamp(0, 1)
+
+    @property
+    def pace(self) -> Pace:
+        return self._policy.pace
+
+    def row_variance(self) -> Tensor:
+        """(...) n more rows of the target would add the precision n / this to its estimate."""
+        return (1 + MARGIN) * self._blend.scale.square() * self._policy.period_scores.covariances[..., -1, 0, 0]
 
     def _add_opening(self, opening: Chunk) -> None:
         rewards, logged = self._blend.standardised(opening.rewards), opening.filled_probabilities.clamp_min(TINY)
@@ -90,6 +105,24 @@ class StableCram(Estimator):
         return level + (weighted_rewards - level * ratios) / size, size**2 / (squared_ratios * variance.clamp_min(1))
 
 
+class WeightedCram(Estimator):
+    """`cram_weighted`, which is read off the headline's sums."""
+
+    def __init__(self, stable: StableCram) -> None:
+        self.stable, self.helpers = stable, (stable,)
+
+    def terms(self) -> RowTerms:
+        return self.stable.weighted_terms()
+
+
+class _Evidence(NamedTuple):
+    """What `weigh_scores` gives, and the columns of the scores that it read."""
+
+    likelihood: Likelihood
+    row_gains: Tensor
+    columns: list[int]
+
+
 class _PolicySequence:
     """The model for the policies as they are, or for their likeliest arms. Its results are in the rewards' own unit.
 
@@ -102,49 +135,59 @@ class _PolicySequence:
         self._log, self._anchors, self._blend = inputs.log, inputs.anchors, blend
         self._baselines, self._transform = baselines, transform
         self._scores = AnchorScores(self._log, self._anchors, blend, len(baselines))
-        self._comparisons = PolicyComparisons(self._log, self._anchors)
+        self._comparisons, self._pace = PolicyComparisons(self._log, self._anchors), PaceSums(self._log, self._anchors)
 
     def add(self, chunk: Chunk, blend: Tensor, learners_part: Tensor, hindsight: Tensor) -> None:
         tables = PolicyTables(chunk, self._anchors, self._baselines, self._transform)
         self._scores.add(tables, blend)
         self._comparisons.add(tables, hindsight, learners_part)
+        self._pace.add(tables)
 
     def add_probe(self, probe: Chunk, hindsight: Tensor) -> None:
         self._comparisons.add_probe(probe, hindsight, self._transform)
+        self._pace.add_probe(probe, self._transform)
 
     @cached_property
     def differences(self) -> PolicyDifferences:
         return self._comparisons.finish()
 
-    @property
+    @cached_property
+    def pace(self) -> Pace:
+        return self._pace.finish()
+
+    @cached_property
+    def period_scores(self) -> PeriodScores:
+        return self._scores.finish()
+
+    @cached_property
     def posterior(self) -> Posterior:
-        return self._value_fit[0]
+        return fit_posterior(self._evidence.likelihood, self._prior)
 
     def value_terms(self) -> RowTerms:
-        terms = self._terms(*self._value_fit, self._value_contrasts[-1], list(range(1 + len(self._anchors))))
-        assert terms.modelled_variance is not None
-        slope = self._variance_slope(terms.modelled_variance[..., None])[..., 0]
-        return replace(terms, offset=terms.offset + self._blend.centre, variance_slope=slope)
+        return self._of_value(self._posterior_terms(self._evidence, self.posterior, self._value_contrasts[-1]))
+
+    def weighted_terms(self) -> RowTerms:
+        likelihood = self._evidence.likelihood
+        weights = weights_without_prior(likelihood, len(self._anchors))
+        value = (weights * likelihood.information).sum(-1)
+        return self._of_value(self._terms(self._evidence, weights, value, weights[..., 0], margin=0))
 
     def lift_terms(self, baseline: ScoredBaseline) -> RowTerms:
-        posterior, row_gains = self._fit(baseline)
-        contrast = torch.eye(row_gains.shape[-1], dtype=row_gains.dtype, device=row_gains.device)[-1]
-        return self._terms(posterior, row_gains, contrast, [*range(1 + len(self._anchors)), baseline.column])
+        evidence = self._weigh(baseline)
+        contrast = torch.eye(evidence.row_gains.shape[-1], dtype=torch.float64, device=self._log.device)[-1]
+        return self._posterior_terms(evidence, fit_posterior(evidence.likelihood, self._prior), contrast)
 
     def curve(self, confidence: float) -> Interval:
         were_run = upload(self._anchors.is_runnable.nonzero()[0], self._log.device)
         values, variances = self.posterior.of(self._value_contrasts[were_run])
         centre, scale = self._blend.centre[..., None], self._blend.scale[..., None]
-        variances = scale.square() * variances
-        return interval_around(centre + scale * values, variances, confidence, [self._variance_slope(variances)])
+        variances, (least, most) = (1 + MARGIN) * scale.square() * variances, value_bounds(self._log)
+        slopes, bounds = [self._variance_slope(variances)], (least[..., None], most[..., None])
+        return interval_around(centre + scale * values, variances, confidence, slopes, bounds)
 
     @cached_property
-    def _period_scores(self) -> PeriodScores:
-        return self._scores.finish()
-
-    @cached_property
-    def _value_fit(self) -> tuple[Posterior, Tensor]:
-        return self._fit(None)
+    def _evidence(self) -> _Evidence:
+        return self._weigh(None)
 
     @cached_property
     def _value_contrasts(self) -> Tensor:
@@ -152,28 +195,51 @@ class _PolicySequence:
         unknowns = torch.eye(1 + 2 * len(self._anchors), dtype=torch.float64, device=self._log.device)
         return unknowns[0] - unknowns[1 + len(self._anchors) :]
 
-    def _fit(self, baseline: ScoredBaseline | None) -> tuple[Posterior, Tensor]:
-        likelihood, row_gains = weigh_scores(self._period_scores, self.differences.distances, self._anchors, baseline)
-        return fit_posterior(likelihood, self._prior), row_gains
+    def _weigh(self, baseline: ScoredBaseline | None) -> _Evidence:
+        likelihood, row_gains = weigh_scores(self.period_scores, self.differences.distances, self._anchors, baseline)
+        columns = [*range(1 + len(self._anchors)), *([baseline.column] if baseline else [])]
+        return _Evidence(likelihood, row_gains, columns)
 
     @cached_property
     def _prior(self) -> Prior:
-        return build_prior(self.differences, self._anchors)
+        return build_prior(self.differences, self.pace, self._anchors)
 
     def _variance_slope(self, variances: Tensor) -> Tensor:
         """For `variances` (..., estimates) in the rewards' own unit."""
-        per_unit = self._period_scores.variance_slope / self._blend.scale
+        per_unit = self.period_scores.variance_slope / self._blend.scale
         return per_unit.nan_to_num(0, 0, 0)[..., None] * variances
 
-    def _terms(self, posterior: Posterior, row_gains: Tensor, contrast: Tensor, columns: list[int]) -> RowTerms:
-        """Given the scenarios' weights, the posterior mean is linear in the rows' scores. The rest is the prior's."""
-        log, periods, scale = self._log, self._anchors.periods, self._blend.scale
-        value, variance = (part[..., 0] for part in posterior.of(contrast[None]))
-        weights = (row_gains @ posterior.sensitivity(contrast)[..., None, :, None])[..., 0]  # (..., periods, columns)
-        score_sums = self._period_scores.means[..., upload(torch.tensor(columns), log.device)] * periods.sizes[:, None]
-        from_rows = (weights * score_sums).sum((-2, -1))
+    def _of_value(self, terms: RowTerms) -> RowTerms:
+        """Unlike a difference, a value has the rewards' level, their skewness and their range."""
+        assert terms.least_variance is not None
+        variance = terms.variance_factor * (terms.least_variance + terms.offset_variance)
+        slope, offset = self._variance_slope(variance[..., None])[..., 0], terms.offset + self._blend.centre
+        return replace(terms, offset=offset, variance_slope=slope, bounds=value_bounds(self._log))
 
-        row_terms = self._scores.weighted_scores(weights, columns)
+    def _posterior_terms(self, evidence: _Evidence, posterior: Posterior, contrast: Tensor) -> RowTerms:
+        """Given the scales' weights, the posterior mean is linear in the rows' scores. The rest is the prior's."""
+        value, variance = (part[..., 0] for part in posterior.of(contrast[None]))
+        return self._terms(evidence, posterior.sensitivity(contrast), value, variance, MARGIN)
+
+    def _terms(
+        self, evidence: _Evidence, sensitivity: Tensor, value: Tensor, variance: Tensor, margin: float
+    ) -> RowTerms:
+        """Of an estimate that moves by `sensitivity` (..., unknowns) with the information, in standardised rewards.
+
+        The model pools variances over periods, and rows after a late change can vary more than earlier ones. So the
+        rows' part of the variance is the model's or the terms' own, whichever is larger.
+        """
+        log, periods, scale = self._log, self._anchors.periods, self._blend.scale
+        weights = (evidence.row_gains @ sensitivity[..., None, :, None])[..., 0]  # (..., periods, columns)
+        mean_scores = self.period_scores.means[..., upload(torch.tensor(evidence.columns), log.device)]
+        mean_terms = (weights * mean_scores).sum(-1)  # (..., periods)
+        rows_variance = (sensitivity * (evidence.likelihood.precision @ sensitivity[..., None])[..., 0]).sum(-1)
         return RowTerms(
-            row_terms, scale[..., None], scale * (value - from_rows), modelled_variance=scale.square() * variance
+            self._scores.weighted_scores(weights, evidence.columns),
+            scale[..., None],
+            offset=scale * (value - mean_terms @ periods.sizes),
+            expected_terms=periods.repeat(scale[..., None] * mean_terms),
+            variance_factor=1 + margin,
+            least_variance=scale.square() * rows_variance.minimum(variance),
+            offset_variance=scale.square() * (variance - rows_variance).clamp_min(0),
         )

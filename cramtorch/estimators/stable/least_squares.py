@@ -76,6 +76,19 @@ def weigh_scores(
     return Likelihood(precision, information), row_gains
 
 
+def weights_without_prior(likelihood: Likelihood, n_anchors: int) -> Tensor:
+    """(..., unknowns) w, for which w · `information` is the least-squares estimate of V. Its variance is w[0].
+
+    The target must be an anchor that was run. Its own value difference is 0, and is the only one that is known.
+    """
+    precision = likelihood.precision[..., : 2 * n_anchors, : 2 * n_anchors]
+    identity = torch.eye(2 * n_anchors, dtype=precision.dtype, device=precision.device)
+    # An unknown that no score measures has a row of zeros.
+    is_unmeasured = precision.diagonal(dim1=-2, dim2=-1) == 0
+    factor = torch.linalg.cholesky_ex(precision + is_unmeasured[..., None] * identity).L
+    return pad(torch.cholesky_solve(identity[:, :1], factor)[..., 0], (0, 1))
+
+
 def _design(anchors: Anchors, has_baseline: bool) -> np.ndarray:
     """(periods, columns, unknowns): what each mean score measures. A row of zeros is not read."""
     n_periods = len(anchors)

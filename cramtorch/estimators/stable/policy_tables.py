@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.estimators.anchors import Anchors
+from cramtorch.estimators.stable.blend import TINY
 from cramtorch.logs.arm_tables import stack_tables
 from cramtorch.logs.chunks import Chunk, Sample, TableMaker
 
@@ -55,6 +56,20 @@ class PolicyTables:
                 is_target = step == anchors.target
                 policy = self.target[..., part.place_in(chunk), :] if is_target else transform(part.policy(step))
                 self.anchors.append((part, policy))
+
+    @cached_property
+    def target_distances(self) -> Tensor:
+        return self.distances_from_logging(self.chunk, self.target)
+
+    def distances_from_logging(self, part: Chunk, policy: Tensor) -> Tensor:
+        """(..., rows) the total variation between the logging policy and `policy`, on some of the chunk's rows."""
+        logging_policy = self.logging_policy[..., part.place_in(self.chunk), :]
+        differences = (policy - logging_policy).abs_()
+        if part.log.has_chosen_only_steps:
+            # Σ_a |π − p| = 2 E (1 − π / p)₊, at the drawn arm.
+            shortfalls = (1 - policy / part.probabilities.clamp_min(TINY)).clamp_min_(0)
+            differences = torch.where(part.is_chosen_only, 2 * logging_policy * shortfalls, differences)
+        return differences.sum(-1).div_(2)
 
     @cached_property
     def samples(self) -> list[PeriodSample]:

@@ -10,18 +10,21 @@ from cramtorch.estimators.anchors import Anchors
 from cramtorch.estimators.stable.blend import TINY
 from cramtorch.estimators.stable.comparisons import PolicyDifferences
 from cramtorch.estimators.stable.least_squares import Likelihood
+from cramtorch.estimators.stable.pace import Pace
 from cramtorch.logs.devices import upload
 
 # The share of the learner's predicted gain that is believed, and by which that belief may be wrong.
 _TRUST = 0.3
-# The standard deviation of each trend, in its own unit; and how many times larger it is in the wide scenario.
-_TREND, _WIDE = 0.7, 2.2
+# The equally likely sizes of the trends and of the random walk. The rows can always choose one that is wide enough.
+_SCALES = (0.25, 1.0, 4.0, 16.0, 64.0)
+# The two terms of the walk's gain per changed decision: for any policy, and per squared late distance.
+_LEAST_WALK, _WALK_PER_DISTANCE = 0.02, 1.5
 # The share added to the posterior's variance, for a prior that fits no learner exactly.
-_MARGIN = 0.4
+MARGIN = 0.4
 # In standardised rewards, a prior with this standard deviation is flat; and one with that, a point.
 _FLAT, _POINT = 1e4, 1e-7
-# Cap on the prior's scale; beyond it the prior is flat. It is reached only where few rows show no change at all.
-_MOST_GAIN = 100
+# Cap on a gain per changed decision, in standard deviations of the rewards; beyond it the prior is flat.
+_MOST_GAIN = 10
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Prior:
     covariances: Tensor
 
 
-def build_prior(differences: PolicyDifferences, anchors: Anchors) -> Prior:
+def build_prior(differences: PolicyDifferences, pace: Pace, anchors: Anchors) -> Prior:
     """docs/stable.md explains each term. All of them vanish with the distance from the target."""
     distances, gaps, consensus = differences.distances, differences.modelled_gaps, differences.consensus
     predicted_gain, n_periods, period_rows = differences.predicted_gain[..., None], len(anchors), anchors.periods.sizes
@@ -49,18 +52,19 @@ def build_prior(differences: PolicyDifferences, anchors: Anchors) -> Prior:
 
     jitter = (distances.square() / n_policies).diag_embed()
     plain = gain[..., None].square() * jitter + _covariance_of_sum(_TRUST * learners_gaps)
-    trends = _TREND**2 * _covariance_of_sum(gaps, gain * distances * ages, gain * consensus)
-    expected = gaps + _TRUST * learners_gaps
-    scenarios = [
-        (expected, plain),
-        (expected, plain + trends),
-        (expected, plain + _WIDE**2 * trends),
-        # The learner sees what the shared reward model cannot.
-        (gaps + learners_gaps, plain),
-        # Neither does: a changed decision may cost a standard deviation of the rewards.
-        (gaps, plain + jitter + _TREND**2 * _covariance_of_sum(distances, distances * ages, consensus)),
-    ]
-    return Prior(*map(torch.stack, zip(*scenarios, strict=True)))
+    trends = _covariance_of_sum(gaps, gain * distances * ages, gain * consensus)
+
+    # ω, the walk's gain per changed decision. Where the earlier pace is unknown, it is taken as the late one.
+    squared_change = pace.late_change.nan_to_num(1).square()
+    least_gain = _LEAST_WALK * squared_change.clamp_min(1)
+    walk_gain = (least_gain + _WALK_PER_DISTANCE * squared_change * pace.late_distance.square())[..., None, None]
+    nearer_distances = distances[..., None].minimum(distances[..., None, :])
+    walk = _covariance_of_sum(distances) + nearer_distances.square()
+
+    covariances = torch.stack(
+        [plain + scale**2 * trends + (scale * walk_gain).clamp_max(_MOST_GAIN).square() * walk for scale in _SCALES]
+    )
+    return Prior((gaps + _TRUST * learners_gaps).expand(covariances.shape[:-1]), covariances)
 
 
 def _covariance_of_sum(*shapes: Tensor) -> Tensor:
@@ -89,7 +93,7 @@ class Posterior:
         means, weights = self.means @ contrasts.mT, self.weights[..., None]
         mean = (weights * means).sum(0)
         variances = (contrasts @ self.covariances * contrasts).sum(-1) + (means - mean).square()
-        return mean, (1 + _MARGIN) * (weights * variances).sum(0)
+        return mean, (weights * variances).sum(0)
 
     def sensitivity(self, contrast: Tensor) -> Tensor:
         """(..., unknowns) how far a contrast's mean moves with the likelihood's information, scenarios held fixed."""

@@ -48,7 +48,9 @@ def headline_card(findings: Findings) -> Picture:
     if headline.truth is not None:
         rows.append(("true value", wording.number_format([headline.std_error])(headline.truth), MUTED))
     if lift := wording.main_lift(findings):
-        rows.append((wording.QUESTIONS[lift], _figures(findings.answers[lift], findings), INK))
+        is_measurable = f"answers.{lift}" not in findings.not_measurable
+        figures = _figures(findings.answers[lift], findings) if is_measurable else wording.NOT_MEASURABLE
+        rows.append((wording.QUESTIONS[lift], figures, INK))
     if name != wording.MIXTURE and (mixture := findings.estimates.get(wording.MIXTURE)):
         rows.append(("recent mixture", _figures(mixture, findings), INK))
     for row, (label, figures, colour) in enumerate(rows):

@@ -36,6 +36,7 @@ CHANGE_TIMES_T = "2_stability/Q_t_times_t"
 # Not named t^(1+δ)·Q_t, since the Custom Scalars tab draws nothing for a tag with parentheses.
 SCALED_CHANGE = "2_stability/Q_t_scaled"
 BEST_ARM_CHANGED = "2_stability/best_arm_changed"
+LATE_CHANGE = "2_stability/late_change"
 
 REWARD = "3_batches/mean_reward"
 FLOOR = "3_batches/floor"
@@ -71,6 +72,7 @@ def layout_event(tags: Collection[str]) -> Event:
     value = [
         *_band("Headline estimate of the final policy", FINAL_BAND, tags, FINAL_TRUTH),
         *_band("Value while learning", LEARNING_BAND, tags, TRUTH),
+        *_lines("Late change: about 1 or less for a steady learner", [LATE_CHANGE], tags),
     ]
     live = [
         *_band("Value, valid at every look", LIVE_BANDS["value"], tags),
@@ -151,6 +153,7 @@ def _series(findings: Findings) -> dict[str, tuple[Sequence[int], Sequence[float
     across, levels = [0, headline.policy_step], (headline.value, headline.ci_low, headline.ci_high, headline.truth)
     for tag, level in zip((*FINAL_BAND, FINAL_TRUTH), levels, strict=True):
         series[tag] = across, [level, level]
+    series[LATE_CHANGE] = across, [findings.late_change] * 2
     if diagnostics := findings.diagnostics:
         stability, batches = diagnostics.stability, diagnostics.batches
         steps, numbered = stability.policy_steps, range(1, len(batches.mean_reward) + 1)

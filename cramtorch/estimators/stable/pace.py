@@ -1,0 +1,128 @@
+"""How fast the policy moved at the end of the run, against its earlier pace. It needs probabilities alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from cramtorch.estimators.anchors import Anchors
+from cramtorch.estimators.stable.policy_tables import PolicyTables
+from cramtorch.logs.arm_tables import without_exploration
+from cramtorch.logs.chunks import Chunk
+from cramtorch.logs.log import Log
+
+# The last stretch begins at the anchor that is nearest to this age.
+LAST_STRETCH = 1 / 9
+# An earlier stretch ends on the steps at which its length is within this share of the last one's.
+_LENGTH_TOLERANCE = 0.25
+# Added to both distances of the ratio, so that a move too small to matter is never a fast one.
+_NEGLIGIBLE_DISTANCE = 0.02
+
+
+@dataclass(frozen=True)
+class Pace:
+    """Distances are mean total variations: the share of the decisions that differ. Tensors are (...) unless stated.
+
+    Attributes:
+        first_step: of the last stretch.
+        late_distance: between the policies at the two ends of the last stretch.
+        earlier_distance: the same, averaged over earlier stretches of its length; NaN if there is none.
+        step_distances: (..., steps) between the target and the logging policy of each step from `first_step` on.
+        best_arm_changed: the share of contexts whose likeliest arm differs between the two ends of the last stretch.
+        exploration: (2, ...) the probability that lies on the other arms, at each of those ends.
+    """
+
+    first_step: int
+    late_distance: Tensor
+    earlier_distance: Tensor
+    step_distances: Tensor
+    best_arm_changed: Tensor
+    exploration: Tensor
+
+    @property
+    def late_change(self) -> Tensor:
+        """Near or below 1 for a steady learner; NaN where it cannot be measured."""
+        return (self.late_distance + _NEGLIGIBLE_DISTANCE) / (self.earlier_distance + _NEGLIGIBLE_DISTANCE)
+
+
+class _Stretch(NamedTuple):
+    """From an anchor to the logging policies of some later steps, which are compared with it on their own rows."""
+
+    anchor: int
+    first_step: int
+    stop_step: int
+
+
+class PaceSums:
+    """Sums over the rows, from which `finish` makes the `Pace`. No checkpoint is run but the anchors.
+
+    Stretches are of equal length because a greedy network jitters, and so looks fast over any short one.
+    """
+
+    def __init__(self, log: Log, anchors: Anchors) -> None:
+        self._log, self._anchors = log, anchors
+        self._start = _start_of_last_stretch(log, anchors)
+        self._stretches = [] if self._start is None else _earlier_stretches(log, anchors, self._start)
+        if self._start is None:
+            # The logging policies of twice the stretch stand in for the anchor, as their mean age is the same.
+            n_rows = log.rows_left[anchors.periods.first_steps[0]]
+            self._first_step = max(log.step_before_last(2 * LAST_STRETCH * n_rows), int(anchors.periods.first_steps[0]))
+        else:
+            self._first_step = int(anchors.steps[self._start])
+        self._stretch_sums = log.zeros(len(self._stretches), *log.leading)
+        self._step_sums = log.zeros(*log.leading, log.n_steps)
+        # Between the ends of the last stretch: the distance, that of the likeliest arms, and each end's largest entry.
+        self._probe_sums = log.zeros(4, *log.leading)
+
+    def add(self, tables: PolicyTables) -> None:
+        chunk = tables.chunk
+        if late := chunk.from_step(self._first_step):
+            self._log.steps.add(self._step_sums, tables.target_distances[..., late.place_in(chunk)], late.rows)
+        for sums, stretch in zip(self._stretch_sums, self._stretches, strict=True):
+            if end := chunk.from_step(stretch.first_step, stretch.stop_step):
+                anchors_rows, anchor = tables.anchors[stretch.anchor]
+                sums += tables.distances_from_logging(end, anchor[..., end.place_in(anchors_rows), :]).sum(-1)
+
+    def add_probe(self, probe: Chunk, transform: Callable[[Tensor], Tensor]) -> None:
+        if self._start is None:
+            return
+        before, after = (transform(probe.policy(step)) for step in (self._first_step, self._anchors.target))
+        self._probe_sums[0] += (after - before).abs_().sum((-2, -1)) / 2
+        self._probe_sums[1] += (without_exploration(after) - without_exploration(before)).abs_().sum((-2, -1)) / 2
+        self._probe_sums[2] += before.amax(-1).sum(-1)
+        self._probe_sums[3] += after.amax(-1).sum(-1)
+
+    def finish(self) -> Pace:
+        log, step_sums = self._log, self._log.total(self._step_sums)
+        on_probe = log.total(self._probe_sums) / self._anchors.probe_size
+        late_distance = on_probe[0] if self._start is not None else step_sums.sum(-1) / log.rows_left[self._first_step]
+        end_rows = np.array([log.rows_left[end.first_step] - log.rows_left[end.stop_step] for end in self._stretches])
+        # The mean of no stretches is NaN.
+        earlier_distance = (log.total(self._stretch_sums).movedim(0, -1) / log.tensor(end_rows)).mean(-1)
+        step_distances = step_sums / log.steps.sizes.clamp_min(1)
+        return Pace(self._first_step, late_distance, earlier_distance, step_distances, on_probe[1], 1 - on_probe[2:])
+
+
+def _start_of_last_stretch(log: Log, anchors: Anchors) -> int | None:
+    """Its place among the anchors. None if too few can be run to have one before it, and the target after it."""
+    candidates = np.flatnonzero(anchors.is_runnable[:-1])[1:]
+    if not len(candidates):
+        return None
+    rows_until_target = log.rows_left[anchors.steps] - log.rows_left[anchors.target]
+    return int(candidates[np.abs(rows_until_target[candidates] - LAST_STRETCH * rows_until_target[0]).argmin()])
+
+
+def _earlier_stretches(log: Log, anchors: Anchors, start: int) -> list[_Stretch]:
+    """One from each anchor that is far enough before the last stretch."""
+    last_step = int(anchors.steps[start])
+    length = log.rows_left[last_step] - log.rows_left[anchors.target]
+    steps_with_rows, stretches = np.flatnonzero(log.batch_sizes), []
+    for anchor in np.flatnonzero(anchors.is_runnable[:start]).tolist():
+        ends = steps_with_rows[steps_with_rows > anchors.steps[anchor]]
+        misses = np.abs(log.rows_left[anchors.steps[anchor]] - log.rows_left[ends] - length)
+        if ends[misses.argmin()] <= last_step:
+            ends = ends[(misses <= max(_LENGTH_TOLERANCE * length, misses.min())) & (ends <= last_step)]
+            stretches.append(_Stretch(anchor, int(ends[0]), int(ends[-1]) + 1))
+    return stretches
