@@ -131,9 +131,10 @@ class Cell:
             return replace(plain, dataset=RareRewards(plain.dataset))
         return replace(plain, make_policy=lambda draws: spoil(plain.make_policy(draws), self.twist))
 
-    def outcomes(self, data: Path, folder: Path, seed: int) -> Outcomes:
-        path = folder / f"{seed} {self.group} {self.label.replace('`', '')}.json"
-        return kept(path, lambda: replicate(self.experiment(data, seed), self.replications))
+    def outcomes(self, data: Path, folder: Path, seed: int, most_runs: int) -> Outcomes:
+        runs = min(self.replications, most_runs)
+        path = folder / f"{seed} {self.group} {self.label.replace('`', '')} {runs}.json"
+        return kept(path, lambda: replicate(self.experiment(data, seed), runs))
 
 
 def cells() -> Iterator[Cell]:
@@ -170,8 +171,9 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder of the public data files")
     parser.add_argument("--output", type=Path, default=Path("outputs/stable_table"), help="where settings are kept")
     parser.add_argument("--seed", type=int, default=SEED, help="the first setting's; each later one takes the next")
+    parser.add_argument("--runs", type=int, default=500, help="the most for any setting")
     options = parser.parse_args()
-    found = {cell: cell.outcomes(options.data, options.output, seed) for seed, cell in enumerate(cells(), options.seed)}
+    found = {cell: cell.outcomes(options.data, options.output, seed, options.runs) for seed, cell in enumerate(cells(), options.seed)}
     print("\n".join(tables(found)))
 
 

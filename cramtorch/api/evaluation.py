@@ -61,8 +61,9 @@ def evaluate(
         mixture_share: `mixture` averages the policies that acted on this last share of the rows. Choose it before
             looking at the rewards.
         estimators: which to compute; None for all.
-        quick: only the headline, its answers and learning curve, `mixture` and the checks. The numbers are the same,
-            and cost a few passes of the policy over the rows, however many steps there are.
+        quick: only the headline, its answers and learning curve, `cram_weighted`, `late_change`, `mixture` and the
+            checks. The numbers are the same, and cost a few passes of the policy over the rows, however many steps
+            there are.
         diagnostics, questions: whether to compute the verdict; and lifts, the greedy value and the value curve.
         max_policies: the published estimators cram over this many checkpoints, the last included; None for all.
         missing_rewards: "prefix" evaluates the steps before the first missing reward. "drop" leaves out the rows

@@ -32,11 +32,15 @@ class MixtureLift(Estimator):
         noise = log.mean(lambda rows: (log.rewards[..., rows] - predicted[..., rows]).square_(), 1)
         # Where the rows with large weights happen to hold none of a rare reward, their spread is far too small.
         least_variance = noise * log.total(self._squared_ratio_gaps) / n_rows**2
+        scores = self._mixture.scores - self._baseline_scores
+        # The bounds give way to the estimate, which would be biased if it were moved.
+        least, most = lift_bounds(log, estimate_interval(self._mixture.terms(), log, _SURELY))
+        lift = log.total(scores.sum(-1)) / n_rows
         return RowTerms(
-            self._mixture.scores - self._baseline_scores,
+            scores,
             1 / n_rows,
             variance_factor=n_rows / (n_rows - 1),
             least_variance=least_variance,
             is_skewed=True,
-            bounds=lift_bounds(log, estimate_interval(self._mixture.terms(), log, _SURELY)),
+            bounds=(least.minimum(lift), most.maximum(lift)),
         )

@@ -18,6 +18,7 @@ class Result(Findings):
     Attributes:
         headline, answers, learning_curve: the `Estimate` to quote; its lifts; its value at some earlier steps.
         checks, warnings: whether the log bears out each assumption; what to beware of.
+        late_change, not_measurable: whether the policy sped up at the end; what the log cannot measure, and why.
         estimates: an `Estimate` by each estimator, the headline first.
         questions, value_curve, diagnostics: the published estimator's lifts and curve, and the verdict on it.
 
