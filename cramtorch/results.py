@@ -47,13 +47,13 @@ class StabilityCurve:
     Attributes:
         policy_change: Q_t.
         scaled_change: t^(1+δ)·Q_t, which the theory needs to vanish.
-        best_arm_changed: the share of contexts whose likeliest arm changed.
+        best_arm_changed: the share of contexts whose likeliest arm changed; None where actions cannot be listed.
     """
 
     policy_steps: list[int]
     policy_change: list[float]
     scaled_change: list[float]
-    best_arm_changed: list[float]
+    best_arm_changed: list[float | None]
     delta: float
 
 
@@ -66,6 +66,8 @@ class BatchCurve:
         smallest_propensity: the smallest probability of any available arm.
         variance_share: the batch's share of the variance of `cram`.
         arm_shares: the share of rows that took each of the most used arms, by the arm's name.
+        entropy: where actions cannot be listed, minus their mean log-probability, in nats; else empty.
+        action_quantiles: where such an action is one number, its "10%", "50%" and "90%" quantiles; else empty.
     """
 
     mean_reward: list[float | None]
@@ -73,6 +75,12 @@ class BatchCurve:
     smallest_propensity: list[float | None]
     variance_share: list[float]
     arm_shares: dict[str, list[float]]
+    entropy: list[float | None] = field(default_factory=list)
+    action_quantiles: dict[str, list[float | None]] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks the newer fields."""
+        vars(self).update({"entropy": [], "action_quantiles": {}} | state)
 
 
 @dataclass(frozen=True)
@@ -143,6 +151,7 @@ class Findings:
     """Everything that one evaluation found.
 
     Attributes:
+        n_arms: None where the actions were drawn from distributions.
         estimates: the value of the learned policy by each estimator, the headline first.
         questions: `lift_over_uniform`, `lift_over_first`, `lift_over_baseline` and `without_exploration`, where they
             can be answered, by the published AIPW estimator.
@@ -157,11 +166,12 @@ class Findings:
         late_change_remedy: None unless `late_change` is high enough for a warning.
         not_measurable: why the log cannot measure a quantity, by its name: an estimator's, a key of `questions`, or
             "answers." and a key of `answers`.
+        left_out: why each figure that has no meaning for these actions is absent, by its name.
     """
 
     n_rows: int
     n_steps: int
-    n_arms: int
+    n_arms: int | None
     confidence: float
     estimates: dict[str, Estimate]
     questions: dict[str, Estimate] = field(default_factory=dict)
@@ -178,6 +188,7 @@ class Findings:
     late_change: float | None = None
     late_change_remedy: LateChangeRemedy | None = None
     not_measurable: dict[str, str] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "headline", self.estimates.get("cram_stable"))

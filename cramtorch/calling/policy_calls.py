@@ -10,12 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from cramtorch.calling import distributions
 from cramtorch.calling.copying import private_copy as private_copy
 from cramtorch.calling.default_device import as_the_caller
 from cramtorch.calling.modes import evaluating as evaluating
 from cramtorch.errors import CramError
 from cramtorch.logs.arm_tables import restrict
 from cramtorch.structured import trees
+from cramtorch.structured.taken_actions import TakenActions
 from cramtorch.structured.trees import Tree
 from cramtorch.validation.inputs import check_finite, check_probabilities, check_shape
 
@@ -71,6 +73,9 @@ def autocasting(device: torch.device, name: str | None) -> AbstractContextManage
 
 def as_contexts(values: Any, policy: nn.Module) -> Tree:
     """Contexts on the policy's device. Floats take the precision of its parameters; integers stay as they are."""
+    if isinstance(values, TakenActions):
+        contexts = as_contexts(values.contexts, policy)
+        return trees.to_device(values._replace(contexts=contexts), trees.first_leaf(contexts).device)
     tree = trees.as_tree(values)
     first = next(chain(policy.parameters(), policy.buffers()), None)
     has_parameters = isinstance(first, nn.Parameter)
@@ -103,10 +108,29 @@ def mask_arguments(policy: nn.Module, available: Tensor | None) -> dict[str, Ten
     return {"available": available} if available is not None and _takes_mask(kind) else {}
 
 
-def call(policy: nn.Module, contexts: Tree, available: Tensor | None) -> Any:
-    """On a copy of the contexts, since a module that works in place would change what is logged."""
+def call(policy: nn.Module, contexts: Tree, available: Tensor | None, name: str = "policy") -> Any:
+    """`forward` on a copy of the contexts, since a module that works in place would change what is logged."""
     with as_the_caller():
-        return policy(trees.clone(contexts), **mask_arguments(policy, available))
+        return forward(policy, trees.clone(contexts), available, name)
+
+
+def forward(policy: nn.Module, contexts: Tree, available: Tensor | None, name: str = "policy") -> Any:
+    """The policy's table or its distribution; on `TakenActions`, its (rows, 1) importance ratios."""
+    if isinstance(contexts, TakenActions):
+        return distributions.ratios(_output(policy, contexts.contexts, contexts.available, name), contexts, name)
+    return distributions.as_table_if_listed(_output(policy, contexts, available, name))
+
+
+def _output(policy: nn.Module, contexts: Tree, available: Tensor | None, name: str) -> Any:
+    mask = mask_arguments(policy, available)
+    with distributions.explaining_validation(name):
+        output = policy(contexts, **mask)
+    if available is not None and not mask and distributions.is_distribution(distributions.as_table_if_listed(output)):
+        raise CramError(
+            f"available: the {name} returns a {type(output).__name__}, which cannot be masked afterwards. Give its "
+            "forward an argument named available, and apply the mask there."
+        )
+    return output
 
 
 @torch.no_grad()
@@ -124,7 +148,8 @@ def probabilities(
     The caller sets the module's mode and any autocast. The result may be a view of the module's own memory.
 
     Args:
-        contexts: they are cast and moved to suit the module, which is called on a copy.
+        contexts: they are cast and moved to suit the module, which is called on a copy. `TakenActions` give the
+            (rows, 1) importance ratios of a policy that returns a distribution.
         available: (rows, arms) bool, on any device.
         n_arms: None if it is not known.
         name: of the policy, for errors.
@@ -132,7 +157,11 @@ def probabilities(
     """
     contexts = as_contexts(contexts, policy)
     mask = None if available is None else available.to(trees.first_leaf(contexts).device)
-    return as_probabilities(call(policy, contexts, mask), contexts, mask, n_arms, name, dtype=dtype)
+    output = call(policy, contexts, mask, name)
+    if isinstance(contexts, TakenActions):
+        check_finite(f"{name}'s log-probabilities", output, "If training diverged, lower the learning rate.")
+        return output
+    return as_probabilities(output, contexts, mask, n_arms, name, dtype=dtype)
 
 
 def as_probabilities(
@@ -174,6 +203,12 @@ def is_half_precision(policy: nn.Module, autocast: str | None) -> bool:
 
 
 def check_output(name: str, output: Any, n_rows: int, n_arms: int | None) -> None:
+    if distributions.is_distribution(output):
+        distributions.check_batch_shape(output, n_rows, name)
+        raise CramError(
+            f"{name}: returned a {type(output).__name__}, but the actions here are listed arms. It should return a "
+            f"tensor of {n_rows} rows × {n_arms or 'K'} arms, or a Categorical."
+        )
     if (
         not isinstance(output, Tensor)
         or output.ndim != 2

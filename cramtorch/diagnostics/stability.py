@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cramtorch.estimators.recurrence import Recurrence
 from cramtorch.logs.arm_tables import without_exploration
 from cramtorch.logs.chunks import Accumulator, Chunk, Tile
 from cramtorch.logs.log import Log
@@ -54,6 +55,37 @@ class PolicyChange(Accumulator):
         scale = log.tensor(np.diff(self._steps) * log.rows_left[self._probe_step])
         distances, flips = log.total(self._distances).amax(-1), log.total(self._flips)
         return distances[1:].movedim(0, -1) / scale, flips[1:].movedim(0, -1) / scale
+
+
+class RatioChange(Accumulator):
+    """In place of `PolicyChange` where actions cannot be listed, for a single run.
+
+    Q_t is the total variation between π_t and the policy before it, on the rows that π_t owns.
+    """
+
+    def __init__(self, recurrence: Recurrence) -> None:
+        self._recurrence, self._sums = recurrence, recurrence.log.zeros(len(recurrence.steps))
+        self._previous: Tile | None = None
+
+    def first_steps_wanted(self, swept_steps: np.ndarray) -> np.ndarray:
+        return swept_steps
+
+    def add_tile(self, tile: Tile) -> None:
+        previous, self._previous = self._previous or tile, tile
+        if (block := tile.shared(self._recurrence.block)) and (own := block.finished):
+            policies = block.tile.probabilities[:, : len(own)]
+            earlier = torch.cat([previous.probabilities[-1:, own.place_in(previous.chunk)], policies[:-1]])
+            distances = self._recurrence.log.space.distances(policies, earlier).gather(0, block.owners[None])[0]
+            self._recurrence.periods.add(self._sums, distances, own.rows)
+
+    def end_chunk(self, chunk: Chunk) -> None:
+        self._previous = None
+
+    def finish(self) -> tuple[Tensor, Tensor]:
+        """As `PolicyChange.finish`. No action is the best arm, so its changes are NaN."""
+        log, recurrence = self._recurrence.log, self._recurrence
+        distances = log.total(self._sums) / recurrence.periods.sizes.clamp_min(1)
+        return distances[1:] / log.tensor(np.diff(recurrence.steps)), torch.full_like(distances[1:], torch.nan)
 
 
 def decay_exponent(steps: np.ndarray, changes: np.ndarray) -> float | None:

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from cramtorch.diagnostics.stability import DELTA, decay_exponent
 from cramtorch.diagnostics.weights import WEIGHT_EDGES, WeightSummary
+from cramtorch.logs.action_spaces import DrawnActions
 from cramtorch.logs.log import Log
 from cramtorch.results import BatchCurve, Diagnostics, StabilityCurve, WeightHistogram
 
 _MOST_ARMS_SHOWN = 10
+_QUANTILES = {"10%": 0.1, "50%": 0.5, "90%": 0.9}
 STABLE_SHARE, UNSTABLE_SHARE = 0.2, 0.1
 VERDICTS = ("stable", "borderline", "unstable")
 
@@ -34,19 +36,20 @@ def diagnose(
     batches = _batches(log, step_variances, smallest_propensities, floor, arm_names)
 
     late_step = int(0.8 * evaluated[-1])
-    late_flipped = float(flipped[steps >= late_step].mean()) if len(steps) else None
+    late_flipped = float(flipped[steps >= late_step].mean()) if len(steps) and log.space.is_listed else None
     smallest = min((p for p in batches.smallest_propensity[late_step:] if p is not None), default=None)
     exponent = decay_exponent(steps, change)
     effective_size, n_rows = float(weights.effective_sample_size), int(log.rows_left[evaluated[0]])
+    flips = flipped.tolist() if log.space.is_listed else [None] * len(steps)
     scaled = steps ** (1 + DELTA) * change
     return Diagnostics(
         verdict=verdict(effective_size / n_rows),
-        explanation=explain(effective_size, n_rows, late_flipped, exponent, smallest),
+        explanation=explain(effective_size, n_rows, late_flipped, exponent, smallest, len(steps) > 0),
         decay_exponent=exponent,
         best_arm_changed=late_flipped,
         effective_sample_size=effective_size,
         model_share=model_share,
-        stability=StabilityCurve(steps.tolist(), change.tolist(), scaled.tolist(), flipped.tolist(), DELTA),
+        stability=StabilityCurve(steps.tolist(), change.tolist(), scaled.tolist(), flips, DELTA),
         batches=batches,
         weights=WeightHistogram(list(WEIGHT_EDGES), weights.counts.long().tolist(), float(weights.largest)),
     )
@@ -58,17 +61,40 @@ def _batches(
     def where_there_are_rows(per_step: Tensor) -> list[float | None]:
         return [value if size else None for value, size in zip(per_step.tolist(), log.batch_sizes, strict=True)]
 
+    mean_reward, variance_share = (
+        where_there_are_rows(log.steps.means(log.rewards)),
+        (variances / variances.sum()).nan_to_num(0).tolist(),
+    )
+    if isinstance(space := log.space, DrawnActions):
+        quantiles = () if space.numbers is None else _quantiles(log, space.numbers)
+        return BatchCurve(
+            mean_reward=mean_reward,
+            floor=[None] * log.n_steps,
+            smallest_propensity=[None] * log.n_steps,
+            variance_share=variance_share,
+            arm_shares={},
+            entropy=where_there_are_rows(-log.steps.means(space.log_propensities)),
+            action_quantiles=dict(zip(_QUANTILES, map(where_there_are_rows, quantiles), strict=False)),
+        )
     uses = log.total(torch.bincount(log.actions, minlength=log.n_arms))
     arms = uses.argsort(descending=True, stable=True)[:_MOST_ARMS_SHOWN].sort().values.tolist()
     return BatchCurve(
-        mean_reward=where_there_are_rows(log.steps.means(log.rewards)),
+        mean_reward=mean_reward,
         floor=[None] * log.n_steps if floor is None else [f if np.isfinite(f) else None for f in floor.tolist()],
         smallest_propensity=where_there_are_rows(smallest),
-        variance_share=(variances / variances.sum()).nan_to_num(0).tolist(),
+        variance_share=variance_share,
         arm_shares={
             arm_names[arm] if arm_names else str(arm): log.steps.means(log.actions == arm).tolist() for arm in arms
         },
     )
+
+
+def _quantiles(log: Log, numbers: Tensor) -> Tensor:
+    """(quantiles, steps) of one number a row. A step's rows lie in one shard."""
+    quantiles, values = np.zeros((len(_QUANTILES), log.n_steps)), numbers.double().numpy()
+    for step, rows in log.steps.split(log.rows_of(0)):
+        quantiles[:, step] = np.quantile(values[rows], list(_QUANTILES.values()))
+    return log.total(log.tensor(quantiles))
 
 
 def verdict(effective_share: float) -> str:
@@ -76,7 +102,12 @@ def verdict(effective_share: float) -> str:
 
 
 def explain(
-    effective_size: float, n_rows: int, flipped: float | None, exponent: float | None, smallest: float | None
+    effective_size: float,
+    n_rows: int,
+    flipped: float | None,
+    exponent: float | None,
+    smallest: float | None,
+    has_changes: bool = True,
 ) -> str:
     """The verdict with its causes and remedies.
 
@@ -84,12 +115,13 @@ def explain(
         flipped: the share of contexts whose best arm changes in a step, late in the run.
         exponent: γ in Q_t ∝ t^−γ.
         smallest: the smallest propensity late in the run.
+        has_changes: False if a single policy was evaluated.
     """
     worth = f"as noisy as a plain mean of {effective_size:,.0f} of the {n_rows:,} rows"
     if effective_size < 1.5:
         worth = "as noisy as a single reward, or worse"
     if (level := verdict(effective_size / n_rows)) == "stable":
-        opening = "Only one learned policy was evaluated" if flipped is None else "The policy settled enough"
+        opening = "The policy settled enough" if has_changes else "Only one learned policy was evaluated"
         return f"{opening}: the published cram estimate is {worth}, which beats an 80/20 split."
 
     causes, remedies = [], []
@@ -99,7 +131,8 @@ def explain(
     if exponent is not None and exponent <= 1:
         trend = f"shrink only as t^−{exponent:.2f}" if exponent > 0.05 else "do not shrink"
         causes.append(f"its changes {trend}, where the theory needs faster than 1/t")
-        remedies.append("mixing each new policy in with a decaying weight (stabilizer=mixture)")
+        mixing = "mixing each new policy in with a decaying weight (stabilizer=mixture)"
+        remedies.append("a decaying learning rate" if flipped is None else mixing)
     if smallest is not None and smallest < 0.02:
         causes.append(f"arms are drawn with probabilities down to {smallest:.2g}")
         remedies.append("a higher or constant floor (clipping=constant)")

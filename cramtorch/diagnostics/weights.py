@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.diagnostics.checks.overlap import undrawable_below
+from cramtorch.estimators.heavy_ratios import RatioMoments
 from cramtorch.estimators.recurrence import Recurrence
 from cramtorch.logs.arm_tables import empty_table
 from cramtorch.logs.chunks import Accumulator, Chunk, Tile
@@ -23,7 +24,8 @@ class WeightSummary:
     effective_sample_size: (...) L² / Σ E[w_i²], the expectation being over the action. Unlike the sample's own
         Σ w_i², it counts the huge weights that happened not to be drawn.
     abandoned: (...) the share of earlier policies' probability that lay on arms which could hardly be drawn any more
-        when it was to be subtracted. The estimate is biased unless this is 0.
+        when it was to be subtracted. The estimate is biased unless this is 0. Where actions cannot be listed, it is how
+        far the mean weight is from 1 beyond chance, and the expectation above is the sample's own.
     """
 
     counts: Tensor
@@ -39,7 +41,7 @@ class CramWeights(Accumulator):
         log = self._log = recurrence.log
         self._recurrence, self._edges = recurrence, log.tensor(np.array(WEIGHT_EDGES))
         self._counts = log.zeros(*log.leading, len(WEIGHT_EDGES) + 1)
-        self._largest, self._expected_squares, self._abandoned = log.zeros(3, *log.leading)
+        self._largest, self._expected_squares, self._abandoned, self._weight_sums = log.zeros(4, *log.leading)
 
     def add_chunk(self, chunk: Chunk) -> None:
         log, self._rows = self._log, chunk.from_step(int(self._recurrence.steps[0])).rows
@@ -67,17 +69,21 @@ class CramWeights(Accumulator):
         weights = chunk.chosen(signed) / chunk.propensities
         # Rounding must not scatter the weights of exactly 1 over two bins.
         self._counts.scatter_add_(-1, torch.bucketize(weights + 1e-3, self._edges), torch.ones_like(weights))
+        self._weight_sums += weights.sum(-1)
         self._largest.copy_(self._largest.maximum(weights.abs_().amax(-1)))
         self._abandoned += (signed.abs() * (logged < undrawable_below(self._log))).sum((-2, -1))
         self._expected_squares += torch.where(logged > 0, signed.double().square_() / logged, 0).sum((-2, -1))
 
     def finish(self) -> WeightSummary:
         log, n_rows = self._log, self._recurrence.rows_left[0]
+        squares, abandoned = log.total(self._expected_squares), log.total(self._abandoned) / n_rows
+        if not log.space.is_listed:
+            abandoned = RatioMoments.of_sums(n_rows, log.total(self._weight_sums), squares).unseen_share()
         return WeightSummary(
             counts=log.total(self._counts),
             largest=log.shards.largest(self._largest),
-            effective_sample_size=n_rows.square() / log.total(self._expected_squares),
-            abandoned=log.total(self._abandoned) / n_rows,
+            effective_sample_size=n_rows.square() / squares,
+            abandoned=abandoned,
         )
 
 

@@ -61,6 +61,8 @@ class Anchors:
         self.probe_stop = int(rows_seen.searchsorted(probe_rows))
         self.probe_size = int(rows_seen[self.probe_stop])
         most_sampled = max(_LEAST_SAMPLE_ROWS, min(_SAMPLE_ROWS, _SAMPLE_ENTRIES // log.n_arms))
+        # The heavy ratios that a sample would miss are what sets a variance.
+        most_sampled = most_sampled if log.space.is_listed else log.n_rows
         self.sample_strides: list[int] = (-(-self.periods.counts // most_sampled)).tolist()
         self.probe_stride = -(-self.probe_size // most_sampled)
 

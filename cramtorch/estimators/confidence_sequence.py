@@ -234,6 +234,9 @@ class LiftSequence:
     which pay the excess the highest and the lowest reward. Neither passes ±M. Each offset takes the largest cap that
     is safe for it, so the excess falls as the rows grow, down to the arms that cannot be drawn. The point estimate
     pays the excess c.
+
+    Where only the ratio of the drawn action is known, 1 − w stands for e. It has the same mean, and the bounds become
+    (1 − w)(r − 1) and (1 − w)·r, which do not pass ±M either.
     """
 
     def __init__(self, low: float, high: float, confidence: float) -> None:
@@ -246,7 +249,7 @@ class LiftSequence:
         """The next step.
 
         Args:
-            logged, baseline: (rows, arms) float64 probabilities.
+            logged, baseline: (rows, arms) float64 probabilities; or (rows, 1) ones and importance ratios.
         """
         rewards = _to_unit(rewards, self._low, self._high)
         centre: np.ndarray | float = self._centre
@@ -257,7 +260,8 @@ class LiftSequence:
         # Caps above the largest ratio all give the same scores.
         n_caps = min(int(_CAPS.searchsorted(ratios.max())) + 1, len(_CAPS))
         weights = np.minimum(ratios[np.arange(len(actions)), actions], _CAPS[:n_caps, None])
-        scores, excess = (1 - weights) * (rewards - centre), _excess(logged, baseline, ratios, n_caps)
+        scores = (1 - weights) * (rewards - centre)
+        excess = 1 - weights if logged.shape[1] == 1 else _excess(logged, baseline, ratios, n_caps)
         table = np.concatenate([scores - (1 - centre) * excess, -centre * excess - scores, scores])
         self._windows.add(Moments.of(table).pick(_SERIES[n_caps]))
         # A mean that forgets about as fast as the windows do.

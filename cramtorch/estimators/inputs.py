@@ -112,7 +112,8 @@ class EstimatorInputs:
     def _stand_in_steps(self) -> list[int]:
         """The early policies whose probabilities describe a context that is unknown, or is a mere ID."""
         saved_steps = self.policies.saved_steps
-        if not len(saved_steps):
+        # An importance ratio depends on the action, which a baseline must not.
+        if not (len(saved_steps) and self.log.space.is_listed):
             return []
         anchors = self.anchors
         last = min(_LAST_STAND_IN_ANCHOR, len(anchors) - 1)

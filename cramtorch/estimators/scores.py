@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from cramtorch.logs.arm_tables import expectation, without_exploration
+from cramtorch.logs.arm_tables import without_exploration
 from cramtorch.logs.chunks import Chunk, TableMaker, Tile
 
 
@@ -31,7 +31,8 @@ class Scorer:
         weighted_residuals = chunk.shared(self._weighted_residuals, row_dim=-1)
         if self.predictions is None:
             return chosen * weighted_residuals
-        return expectation(policy, chunk.shared(self.predictions)).double().addcmul_(chosen, weighted_residuals)
+        modelled = chunk.log.space.modelled(policy, chunk.shared(self.predictions))
+        return modelled.double().addcmul_(chosen, weighted_residuals)
 
     def of_tile(self, tile: Tile) -> Tensor:
         return self.of_policy(tile.chunk, tile.probabilities, tile.shared(_chosen_probabilities))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cramtorch.estimators.heavy_ratios import RatioMoments
 from cramtorch.estimators.inputs import Estimator, EstimatorInputs
 from cramtorch.estimators.intervals import RowTerms
 from cramtorch.estimators.scores import Scorer
@@ -34,6 +35,7 @@ class Split(Estimator):
         self._scorer = Scorer(inputs.published_predictions if is_modelled else None)
         self._held_out = log.rows_of(step)
         self._scores = log.row_zeros(self._held_out)
+        self._ratio_sums = log.zeros(2, *log.leading)
         self._weights: _AdaptiveWeights | None = None
         if cap is None and inputs.split_weights != "uniform":
             kind = _ContextualWeights if inputs.split_weights[0] == "C" else _NonContextualWeights
@@ -49,12 +51,19 @@ class Split(Estimator):
             chosen = held_out.chosen(policy).double()
             if self.cap is not None:
                 chosen = chosen.minimum(self.cap * held_out.propensities)
+            if not self._log.space.is_listed:
+                self._ratio_sums += torch.stack([chosen.sum(-1), chosen.square().sum(-1)])
             self._scores[..., held_out.place_in(self._held_out)] = self._scorer.of_policy(held_out, policy, chosen)
 
     def end_chunk(self, chunk: Chunk) -> None:
         if isinstance(self._weights, _ContextualWeights) and (held_out := chunk.from_step(self._step)):
             rows = held_out.place_in(self._held_out)
             self._expected_terms += self._weights.expected_terms(self._scores[..., rows], rows)
+
+    def ratio_moments(self) -> RatioMoments:
+        """Of the ratios as they were used, where actions cannot be listed."""
+        log = self._log
+        return RatioMoments.of_sums(log.zeros() + int(log.rows_left[self._step]), *log.total(self._ratio_sums))
 
     def terms(self) -> RowTerms:
         if self._weights is None:

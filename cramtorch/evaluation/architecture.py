@@ -42,8 +42,8 @@ def architecture(store: Store, policy: nn.Module | None, device: torch.device) -
 
 
 def run_on_rows(module: nn.Module, store: Store, rows: slice, device: torch.device) -> Tensor:
-    """(rows, the step's arms) the module's probabilities on some rows of one step, called as when it was recorded."""
-    contexts, n_arms = store.contexts(rows).segments[0]
+    """(rows, the step's arms) the module's table on some rows of one step, called as when it was recorded."""
+    contexts, n_arms = store.policy_inputs(rows).segments[0]
     mask = store.table("available", rows) if store.is_masked else None
     with policy_calls.autocasting(device, store.autocasts[store.step_of(rows.start)]):
         return policy_calls.probabilities(

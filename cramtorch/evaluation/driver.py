@@ -13,7 +13,7 @@ from cramtorch.diagnostics.agreement import Agreement
 from cramtorch.diagnostics.checks.assumptions import Assumptions
 from cramtorch.diagnostics.checks.conditions import Conditions
 from cramtorch.diagnostics.logged_range import LoggedRange
-from cramtorch.diagnostics.stability import PolicyChange
+from cramtorch.diagnostics.stability import PolicyChange, RatioChange
 from cramtorch.diagnostics.weights import CramWeights, WeightSummary
 from cramtorch.estimators.cram import Cram
 from cramtorch.estimators.inputs import Estimator, EstimatorInputs
@@ -88,7 +88,8 @@ def measure(
         policies,
         swept_steps=saved_steps[:0] if has_gaps else choose_steps(log, settings.max_policies, saved_steps),
         variance=settings.variance,
-        split_weights=settings.split_weights if sweeps_all else "uniform",
+        # They also sum over the arms: from the drawn action alone, a row's weight would depend on its draw.
+        split_weights=settings.split_weights if sweeps_all and log.space.is_listed else "uniform",
         baselines=_lift_baselines(log, saved_steps, baseline) if settings.questions else None,
     )
     found = Measurements(inputs, has_gaps)
@@ -186,7 +187,9 @@ def _build_estimators(found: Measurements, settings: EvaluationSettings) -> None
 
 
 def _lift_baselines(log: Log, saved_steps: np.ndarray, baseline: TableMaker | None) -> dict[str, TableMaker]:
-    baselines: dict[str, TableMaker] = {"lift_over_uniform": Chunk.uniform_policy}
+    baselines: dict[str, TableMaker] = (
+        {"lift_over_uniform": Chunk.uniform_policy} if log.space.has_uniform_policy else {}
+    )
     if 0 in saved_steps and not log.chosen_only_steps[0]:
         baselines["lift_over_first"] = partial(Chunk.policy, step=0)
     return baselines if baseline is None else baselines | {"lift_over_baseline": baseline}
@@ -203,12 +206,16 @@ class _PublishedExtras:
         inputs, self._found, self._settings = found.inputs, found, settings
         self._questions: dict[str, Cram] = {}
         if is_wanted and inputs.baselines is not None:
-            self._questions["without_exploration"] = Cram(inputs, is_greedy=True)
+            if inputs.log.space.is_listed:
+                self._questions["without_exploration"] = Cram(inputs, is_greedy=True)
             self._questions |= {name: Cram(inputs, baseline=fixed) for name, fixed in inputs.baselines.items()}
         # The value curve and the diagnostics are the published estimator's, whether or not it is asked for.
         listed = found.estimators.get(PUBLISHED)
         self._cram = listed if isinstance(listed, Cram) else Cram(inputs) if is_wanted else None
-        self._change = PolicyChange(inputs.log, inputs.swept_steps) if is_wanted and settings.diagnostics else None
+        self._change: PolicyChange | RatioChange | None = None
+        if is_wanted and settings.diagnostics:
+            is_listed = inputs.log.space.is_listed
+            self._change = PolicyChange(inputs.log, inputs.swept_steps) if is_listed else RatioChange(inputs.recurrence)
         self._weights = CramWeights(inputs.recurrence) if self._change or not inputs.log.leading else None
         self.accumulators = [*self._questions.values(), self._cram, self._change, self._weights]
 

@@ -15,6 +15,7 @@ from cramtorch.estimators.intervals import Interval
 from cramtorch.estimators.registry import MIXTURE, STABLE, WEIGHTED
 from cramtorch.estimators.splitting import Split
 from cramtorch.evaluation import late_change
+from cramtorch.evaluation.drawn_actions import heavy_ratio_warnings, left_out
 from cramtorch.evaluation.driver import Measurements
 from cramtorch.evaluation.measurable import find_not_measurable
 from cramtorch.evaluation.settings import EvaluationSettings
@@ -85,7 +86,7 @@ def build_findings(
     return Findings(
         n_rows=log.n_rows,
         n_steps=log.n_steps,
-        n_arms=log.n_arms,
+        n_arms=log.n_arms if log.space.is_listed else None,
         confidence=settings.confidence,
         estimates=estimates,
         questions=questions,
@@ -102,6 +103,7 @@ def build_findings(
         late_change=None if math.isnan(speed_up) else speed_up,
         late_change_remedy=remedy,
         not_measurable=not_measurable,
+        left_out=left_out(log),
     )
 
 
@@ -133,7 +135,7 @@ def as_estimate(interval: Interval, policy_step: int) -> Estimate:
 
 
 def _warnings(found: Measurements, settings: EvaluationSettings, estimates: dict[str, Estimate]) -> list[str]:
-    log, warnings = found.inputs.log, []
+    log, warnings = found.inputs.log, heavy_ratio_warnings(found)
     if found.headline and STABLE in estimates and (share := float(found.headline.model_share)) > _MOST_MODEL_SHARE:
         warnings.append(
             f"{STABLE}: {share:.0%} of it rests on a reward model, since the final policy acts unlike those whose "

@@ -87,7 +87,7 @@ def _checkpoints(store: Store, log: Log, policy: nn.Module | None, precision: st
     if constant:
         module.load_state_dict(store.checkpoints(saved_steps[:1].tolist())[1])
     # Older formats logged probabilities without dividing by their sum, and the published estimates of them are fixed.
-    normalises = store.manifest.format_version >= 3
+    normalises = store.manifest.format_version >= 3 and log.space.is_listed
     runner = CheckpointRunner(
         module, store, saved_steps, log.device, precision, constant=constant, normalises=normalises, room=room
     )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.errors import CramError, StoreError
+from cramtorch.logs.action_spaces import ActionSpace, DrawnActions, ListedArms
 from cramtorch.logs.devices import upload
 from cramtorch.logs.log import Log, RowSource
 from cramtorch.logs.shards import Shards
@@ -50,8 +51,16 @@ class UsableRows:
             has_mask=store.has_mask,
             chosen_only_steps=store.chosen_only_steps[:n_steps] & (self.sizes > 0),
             recomputed_steps=store.recomputed_steps[:n_steps],
+            space=self._space(device),
             shards=self.shards,
         )
+
+    def _space(self, device: torch.device) -> ActionSpace:
+        if (log_propensities := self.store.log_propensities) is None:
+            return ListedArms()
+        numbers = self.store.action_numbers()
+        kept_numbers = None if numbers is None else numbers[self.kept]
+        return DrawnActions(self.store.has_uniform_table, upload(log_propensities[self.kept], device), kept_numbers)
 
     def floor(self) -> np.ndarray | None:
         """(steps,) the clipping floor of each logging policy, if it has one."""
@@ -102,8 +111,8 @@ class _KeptRows(RowSource):
     store: Store
     kept: np.ndarray
 
-    def contexts(self, rows: slice) -> SegmentedContexts:
-        parts = [self.store.contexts(stored)[places] for stored, places in self._reads(rows)]
+    def policy_inputs(self, rows: slice) -> SegmentedContexts:
+        parts = [self.store.policy_inputs(stored)[places] for stored, places in self._reads(rows)]
         return SegmentedContexts([segment for part in parts for segment in part.segments])
 
     def context_table(self, rows: slice) -> Tensor:

@@ -28,7 +28,7 @@ class CheckpointPolicies(PolicySource):
 
     def prepare(self, rows: slice, available: Tensor | None) -> PreparedPolicies:
         log = self._log
-        return self._runner.prepare(log.source.contexts(rows), available, log.n_arms, log.dtype)
+        return self._runner.prepare(log.source.policy_inputs(rows), available, log.n_arms, log.dtype)
 
 
 class FixedPolicy:
@@ -42,7 +42,7 @@ class FixedPolicy:
         self._module, self._name = copying.private_copy(policy_calls.unwrap(policy, name), device), name
 
     def probabilities(self, chunk: Chunk) -> Tensor:
-        log, contexts = chunk.log, chunk.log.source.contexts(chunk.rows)
+        log, contexts = chunk.log, chunk.log.source.policy_inputs(chunk.rows)
         assert isinstance(contexts, SegmentedContexts)
         table = empty_table((len(chunk), log.n_arms), log.dtype, log.device).zero_()
         for start in range(0, len(chunk), _FIXED_POLICY_ROWS):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, UntypedStorage, nn
 from torch.nn.modules.lazy import LazyModuleMixin
 
-from cramtorch.calling.policy_calls import call, check_output, mask_arguments
+from cramtorch.calling.policy_calls import call, check_output, forward
 from cramtorch.execution.loading import Checkpoints, State
 from cramtorch.execution.programs import Program, tensors_in
 from cramtorch.execution.tracing import Costs, Source, Tracer, storage_of
@@ -103,7 +103,7 @@ class ReloadedPolicy:
         try:
             tracer = Tracer(tensors_in((contexts, mask)), self.changing.values(), varying, self._lasting)
             with tracer.watching(self.module.modules()):
-                output = self.module(contexts, **mask_arguments(self.module, mask))
+                output = forward(self.module, contexts, mask)
             return Trace(output, tracer.program(output) if self.can_replay else None, tracer.costs)
         except torch.OutOfMemoryError:
             raise

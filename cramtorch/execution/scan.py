@@ -14,6 +14,8 @@ from cramtorch.logs.policies import PolicySource, Request
 CHUNK_ENTRIES = {"cpu": 2**20, "cuda": 2**23}
 # A chunk grows up to this many times as large where its rows would be too few to pay for a call or for a load.
 _MOST_GROWTH, _FEWEST_ROWS = 4, 64
+# A ratio is one float64, but the headline holds those of all its anchors on every row of a chunk.
+_ENTRIES_OF_A_RATIO = 8
 _TABLES_A_TILE, _MOST_POLICIES = 2, 50
 # Outside the sweep, the headline and the checks run about this many policies on each row.
 _PASSES_OUTSIDE_SWEEP = 6
@@ -24,7 +26,8 @@ Advance = Callable[[int, float], None]
 
 def chunk_rows(log: Log, checkpoint_bytes: int) -> int:
     """The most rows of a chunk."""
-    return rows_of_table(_usual_entries(log), log.leading.numel() * log.n_arms, checkpoint_bytes)
+    row_entries = log.leading.numel() * log.n_arms if log.space.is_listed else _ENTRIES_OF_A_RATIO
+    return rows_of_table(_usual_entries(log), row_entries, checkpoint_bytes)
 
 
 def rows_of_table(usual_entries: int, row_entries: int, checkpoint_bytes: int) -> int:

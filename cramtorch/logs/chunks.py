@@ -128,7 +128,9 @@ class Chunk:
         return self.shared(Chunk._fill_evenly) if self.log.has_chosen_only_steps else self.probabilities
 
     def uniform_policy(self) -> Tensor:
-        return uniform_like(self.probabilities, self.available)
+        if self.log.space.is_listed:
+            return uniform_like(self.probabilities, self.available)
+        return self._read("uniform", self.rows)
 
     def policy(self, step: int) -> Tensor:
         """The probabilities of π_step. It is run only on the rows that it has not met yet."""

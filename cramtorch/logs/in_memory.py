@@ -23,12 +23,12 @@ class TensorRows(RowSource):
     tables: dict[str, Tensor]
     all_contexts: Tensor | None
 
-    def contexts(self, rows: slice) -> Tensor:
+    def policy_inputs(self, rows: slice) -> Tensor:
         assert self.all_contexts is not None
         return self.all_contexts.narrow(self._row_dim, rows.start, rows.stop - rows.start)
 
     def context_table(self, rows: slice) -> Tensor:
-        contexts, n_leading = self.contexts(rows), self._row_dim + 1
+        contexts, n_leading = self.policy_inputs(rows), self._row_dim + 1
         return contexts.reshape(*contexts.shape[:n_leading], contexts.shape[n_leading:].numel())
 
     def table(self, name: str, rows: slice) -> Tensor | None:

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cramtorch.logs.action_spaces import ActionSpace, ListedArms
 from cramtorch.logs.devices import large_zeros, upload
 from cramtorch.logs.ranges import divide, place_in
 from cramtorch.logs.shards import Shards
@@ -30,14 +31,14 @@ _FEW_PERIODS, _LONG_PERIOD = 12, 4096
 class RowSource(Protocol):
     """What is too wide to hold for all rows. A store is one."""
 
-    def contexts(self, rows: slice) -> SegmentedContexts | Tensor:
-        """As the policies take them."""
+    def policy_inputs(self, rows: slice) -> SegmentedContexts | Tensor:
+        """The contexts as the policies take them; `TakenActions` where the actions cannot be listed."""
 
     def context_table(self, rows: slice) -> Tensor:
         """The contexts as (..., rows, columns), for our own models and checks."""
 
     def table(self, name: str, rows: slice) -> Tensor | None:
-        """(..., rows, arms) "probabilities", "predictions" or "available"; None if the log has no such table."""
+        """(..., rows, arms) "probabilities", "predictions", "available" or "uniform"; None if the log has none."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +52,7 @@ class Log:
         batch_sizes: (steps,) the rows of each step in all shards. A step whose rewards were all dropped has none.
         dtype: of the probabilities.
         context_bytes: of one row's contexts; None where they are not known, as for arrays.
+        space: what the tables mean. Where actions cannot be listed there is one arm, always taken, with propensity 1.
         first_logged_step: the first step whose probabilities are real. Arrays lack the policy that acted at step 0.
         chosen_only_steps: (steps,) bool, where no probability but the propensity is known.
         recomputed_steps: (steps,) bool, where the other arms' probabilities and predictions come from the checkpoint.
@@ -68,6 +70,7 @@ class Log:
     has_mask: bool
     chosen_only_steps: np.ndarray
     recomputed_steps: np.ndarray
+    space: ActionSpace = field(default_factory=ListedArms)
     first_logged_step: int = 0
     shards: Shards = field(default_factory=Shards)
 
@@ -92,6 +95,11 @@ class Log:
     @cached_property
     def has_chosen_only_steps(self) -> bool:
         return bool(self.chosen_only_steps.any())
+
+    @property
+    def knows_every_arm(self) -> bool:
+        """Whether the arms are listed, and every step has the probabilities of all."""
+        return self.space.is_listed and not self.has_chosen_only_steps
 
     @cached_property
     def starts(self) -> np.ndarray:

@@ -20,6 +20,7 @@ from cramtorch.store.reader import Store
 from cramtorch.store.schema import POOLED_ARMS
 from cramtorch.store.step_file import raw_bytes
 from cramtorch.structured import trees
+from cramtorch.structured.taken_actions import TakenActions
 from cramtorch.structured.trees import Tree
 from cramtorch.validation import inputs
 from cramtorch.validation.settings import read_value
@@ -44,13 +45,13 @@ class Baseline:
         return hasher.hexdigest()
 
     def probabilities(self, contexts: Tree, available: Tensor | None, n_arms: int) -> np.ndarray:
-        """(rows, arms) float64, over the available arms."""
+        """(rows, arms) float64, over the available arms; on `TakenActions`, the importance ratios."""
         contexts = policy_calls.as_contexts(contexts, self.module)
         with policy_calls.autocasting(trees.first_leaf(contexts).device, None):
             table = policy_calls.probabilities(
                 self.module, contexts, available, n_arms, "baseline", dtype=torch.float64
             )
-        return _exactly_normalised(table)
+        return table.cpu().numpy() if isinstance(contexts, TakenActions) else _exactly_normalised(table)
 
 
 class Draw(NamedTuple):
@@ -213,7 +214,7 @@ class LiveEstimate:
 def _stored_batch(store: Store, step: int) -> dict[str, Any]:
     """The columns of a step (from 1) that the baseline and the lift need."""
     rows = store.step_rows(step - 1)
-    contexts, n_arms = store.contexts(rows).segments[0]
+    contexts, n_arms = store.policy_inputs(rows).segments[0]
     names = ("probabilities", "available") if store.is_masked else ("probabilities",)
     tables = {name: table[:, :n_arms] for name in names if (table := store.table(name, rows)) is not None}
     return {"contexts": contexts, "actions": store.actions[rows]} | tables

@@ -16,6 +16,7 @@ from cramtorch.diagnostics.stability import changes
 from cramtorch.errors import CramError
 from cramtorch.recording.live import LiveEstimate
 from cramtorch.structured import trees
+from cramtorch.structured.taken_actions import TakenActions
 from cramtorch.structured.trees import Tree
 
 _PROBE_ROWS = 256
@@ -36,13 +37,18 @@ class Monitor:
         self._probe: dict[str, tuple[Tree, Tensor]] = {}
         self._is_masked = False
         self._previous: list[Tensor] = []
+        self._last_taken: TakenActions | None = None
         self._warned: set[str] = set()
         self._unwritten = f"the curves in {folder} cannot be written"
 
     def add_step(self, step: int, policy: nn.Module, batch: Mapping[str, Any]) -> None:
         change = flipped = None
+        is_drawn = isinstance(batch["contexts"], TakenActions)
         with self._forgiving("the policy cannot be run again on its first contexts, so Q_t is not drawn"):
-            change, flipped = self._measure_change(policy, batch)
+            if is_drawn:
+                change = self._measure_total_variation(policy, batch["contexts"])
+            else:
+                change, flipped = self._measure_change(policy, batch)
         with self._forgiving(self._unwritten):
             probabilities = batch["probabilities"]
             offered = probabilities[batch["available"].cpu()] if "available" in batch else probabilities
@@ -50,7 +56,7 @@ class Monitor:
                 step,
                 mean_reward=None,
                 floor=float(batch["floor"]) if "floor" in batch else None,
-                smallest_propensity=float(offered.min()),
+                smallest_propensity=None if is_drawn else float(offered.min()),
                 policy_change=change,
                 best_arm_changed=flipped,
             )
@@ -70,6 +76,14 @@ class Monitor:
             self.add_band(self._live.n_counted, is_last=True)
         with self._forgiving(self._unwritten):
             self._board.close()
+
+    def _measure_total_variation(self, policy: nn.Module, taken: TakenActions) -> float | None:
+        """From the policy that acted before, as the mean of (1 − ratio)₊ on that one's actions."""
+        previous, self._last_taken = self._last_taken, trees.clone(trees.take_rows(taken, slice(_PROBE_ROWS)))
+        if previous is None:
+            return None
+        with policy_calls.evaluating(policy), policy_calls.uncompiled():
+            return float((1 - policy_calls.probabilities(policy, previous, None, 1)).clamp_min(0).mean())
 
     def _measure_change(self, policy: nn.Module, batch: Mapping[str, Any]) -> tuple[float | None, float | None]:
         previous, self._previous = self._previous, []

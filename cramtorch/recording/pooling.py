@@ -11,10 +11,11 @@ from torch import Tensor, nn
 
 from cramtorch.calling import policy_calls
 from cramtorch.calling.default_device import on_host
-from cramtorch.draws import sample_actions
 from cramtorch.errors import CramError
+from cramtorch.recording.policy_columns import choose_actions, policy_columns
 from cramtorch.recording.recorder import Recorder
 from cramtorch.recording.replay import Resumption, StoredStep, row_hashes
+from cramtorch.store.schema import Schema
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
 
@@ -94,7 +95,9 @@ class PooledRecorder:
         for rank, share in enumerate(shares):
             if share.n_fresh < trees.count_rows(share.contexts):
                 extra = _act_unrecorded(policy, _rows(share, slice(share.n_fresh, None)), [self.step, rank])
-                decisions[rank] = Decision(torch.cat([decisions[rank].actions, extra]), None)
+                decisions[rank] = Decision(
+                    torch.cat([decisions[rank].actions, extra]) if share.n_fresh else extra, None
+                )
         return decisions
 
     def observe(self, rewards: list[Tensor]) -> None:
@@ -148,5 +151,6 @@ def _places(sizes: dict[int, int]) -> dict[int, slice]:
 
 def _act_unrecorded(policy: nn.Module, share: Share, seed: list[int]) -> Tensor:
     with policy_calls.evaluating(policy):
-        probabilities = policy_calls.probabilities(policy, share.contexts, share.available, None).cpu()
-    return sample_actions(probabilities, torch.from_numpy(np.random.default_rng(seed).random(share.n_fresh)))
+        batch = policy_columns(policy, share.contexts, share.available, Schema())
+        choose_actions(batch, policy, np.random.default_rng(seed))
+    return batch["actions"]

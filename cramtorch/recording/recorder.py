@@ -16,12 +16,19 @@ from torch import Tensor, nn
 
 from cramtorch.calling import policy_calls, rounding
 from cramtorch.calling.default_device import on_host
-from cramtorch.draws import sample_actions
 from cramtorch.errors import CramError, StoreError
 from cramtorch.policies.policy import Policy
 from cramtorch.recording.live import LiveEstimate
 from cramtorch.recording.monitor import Monitor
-from cramtorch.recording.policy_columns import decides_at_once, policy_columns, wants_rows
+from cramtorch.recording.policy_columns import (
+    DISTRIBUTION,
+    add_drawn_actions,
+    as_tables,
+    choose_actions,
+    decides_at_once,
+    policy_columns,
+    wants_rows,
+)
 from cramtorch.recording.round_trip import RoundTrip
 from cramtorch.results import Estimate
 from cramtorch.store.compaction import is_large
@@ -130,22 +137,22 @@ class Recorder:
 
     @on_host()
     def act(self, policy: nn.Module, contexts: Any, available: Any = None, *, checkpoint: bool = False) -> Tensor:
-        """Checkpoint `policy`, sample an arm for each context from it, and log both. Give the rewards to `observe`.
+        """Checkpoint `policy`, sample an action for each context, and log both. Give the rewards to `observe`.
 
         Args:
+            policy: returns rows × arms probabilities, or a distribution whose `batch_shape` is (rows,).
             contexts: a tensor or array, or dicts, tuples and lists of them, each with the rows as first dimension.
             available: rows × arms, False where an arm cannot be chosen.
             checkpoint: save this policy, even where `checkpoint_every` would skip it.
 
         Returns:
-            (rows,) int64, on the policy's device.
+            (rows,) int64 arms, or (rows, ...) as the distribution's `sample` gives them; on the policy's device.
         """
         policy = policy_calls.unwrap(policy)
         with self._calling(policy, contexts, available) as (batch, versions):
             # The constant keeps these draws apart from a user's own `default_rng(seed)`.
             generator = np.random.default_rng([self._seed, self.writer.n_steps, 0xC4A3])
-            uniform = torch.from_numpy(generator.random(len(batch["probabilities"])))
-            batch["actions"] = sample_actions(batch["probabilities"], uniform)
+            choose_actions(batch, policy, generator)
             self._add_step(policy, batch, None, checkpoint, versions)
         return batch["actions"].to(trees.first_leaf(batch["contexts"]).device)
 
@@ -166,26 +173,20 @@ class Recorder:
         Args:
             rewards: None if they are not known yet; give them to `observe` later.
             probabilities: rows × arms, the ones that were sampled from. By default `policy` is asked again, in
-                `eval()` mode.
+                `eval()` mode, as one that returns a distribution always is.
         """
         policy = policy_calls.unwrap(policy)
         is_random = any(module.training and isinstance(module, _MODE_DEPENDENT) for module in policy.modules())
         with self._calling(policy, contexts, available) as (batch, versions):
-            own = batch["probabilities"]
-            if probabilities is not None:
-                batch["probabilities"] = _as_sampled(probabilities, own)
-            elif is_random:
+            if probabilities is None and is_random:
                 warnings.warn(
                     "cramtorch: the policy has dropout or batch norm in training mode, but is logged in eval(). "
                     "Unless the actions were sampled in eval() mode too, the estimate will be wrong. Recorder.act "
                     "sees to that.",
                     stacklevel=2,
                 )
-            batch["actions"] = inputs.as_actions(actions, *batch["probabilities"].shape)
-            inputs.check_drawable(batch["probabilities"], batch["actions"])
+            is_own = _add_given_actions(batch, policy, actions, probabilities)
             rewards = None if rewards is None else inputs.as_rewards(rewards, len(batch["actions"]), _LATE)
-            is_own = probabilities is None or not is_large(own)
-            is_own = is_own or rounding.is_repeat(own, batch["probabilities"], batch["actions"])
             self._add_step(policy, batch, rewards, checkpoint, versions, is_own)
 
     @on_host()
@@ -333,22 +334,23 @@ class Recorder:
             self._live.check_rewards(rewards.numpy(), step)
         if self._live and self._live.needs_policy and self.writer.earlier:
             self._live.recompute(self.writer.earlier, policy)
-        draw = self._live.run_baseline(batch) if self._live else None
+        tables = as_tables(batch)
+        draw = self._live.run_baseline(tables) if self._live else None
         spec = policy.spec if isinstance(policy, Policy) else None
         if self._round_trip and spec is None and step > self._round_trip.next_step:
             self.writer.check_state(policy_calls.plain_state(policy))
             try:
-                self._round_trip.check(policy, batch, step - 1)
+                self._round_trip.check(policy, tables, step - 1)
             except CramError:
                 if not _was_trained_meanwhile(policy, versions):
                     raise
         autocast = policy_calls.active_autocast(trees.first_leaf(batch["contexts"]).device)
         state = policy_calls.plain_state(policy, keep_vars=True) if is_saved else None
-        is_reproducible = is_saved and is_own and self._can_recompute(policy, batch, autocast)
+        is_reproducible = is_saved and is_own and self._can_recompute(policy, tables, autocast)
         is_reproducible = is_reproducible and not _was_trained_meanwhile(policy, versions)
         if is_reproducible and draw is not None:
             batch[POOLED_BASELINE] = torch.from_numpy(np.stack([draw.logged, draw.baseline], 1))
-        self.writer.add_step(state, batch, spec, autocast=autocast, is_reproducible=is_reproducible)
+        self.writer.add_step(state, batch, spec, tables["probabilities"].shape[1], autocast, is_reproducible)
 
         self._is_interleaved |= step - 1 in self._waiting and step - 1 not in (self._own_step, self._first_step)
         self._this_thread.step = step
@@ -357,7 +359,7 @@ class Recorder:
         if self._live:
             self._live.add_step(step, draw)
         if self._monitor:
-            self._monitor.add_step(step, policy, batch)
+            self._monitor.add_step(step, policy, tables)
         if rewards is not None:
             # A copy, since the step may wait for an earlier one while the caller fills its tensor anew.
             self._complete(step, rewards.numpy().copy())
@@ -395,6 +397,26 @@ def _versions(policy: nn.Module) -> list[int]:
 def _was_trained_meanwhile(policy: nn.Module, versions: list[int]) -> bool:
     now = _versions(policy) if versions else []
     return len(now) == len(versions) and now != versions
+
+
+def _add_given_actions(batch: dict[str, Any], policy: nn.Module, actions: Any, probabilities: Any) -> bool:
+    """Returns False if the batch's probabilities are then not quite those that the policy gave."""
+    if DISTRIBUTION in batch:
+        if probabilities is not None or actions is None:
+            raise CramError(
+                "record: the policy returns a distribution, which gives the log-probabilities itself. Give the "
+                "actions, and leave probabilities out."
+            )
+        add_drawn_actions(batch, policy, 0, actions)
+        return True
+    own = batch["probabilities"]
+    if probabilities is not None:
+        batch["probabilities"] = _as_sampled(probabilities, own)
+    batch["actions"] = inputs.as_actions(actions, *own.shape)
+    inputs.check_drawable(batch["probabilities"], batch["actions"])
+    if probabilities is None or not is_large(own):
+        return True
+    return rounding.is_repeat(own, batch["probabilities"], batch["actions"])
 
 
 def _as_sampled(values: Any, from_policy: Tensor) -> Tensor:

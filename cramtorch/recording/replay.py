@@ -57,7 +57,8 @@ class Resumption:
             if trees.are_equal(self._stored.contexts(rows).segments[0].tree, contexts):
                 rewards = self._stored.rewards[rows].clone()
                 has_all = not torch.isnan(rewards).any()
-                return StoredStep(self._next, self._stored.actions[rows].clone(), rewards if has_all else None)
+                actions = self._stored.step_actions(self._next - 1).clone()
+                return StoredStep(self._next, actions, rewards if has_all else None)
         return None
 
     def check_new(self, contexts: Tree) -> None:

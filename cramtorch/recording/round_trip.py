@@ -26,6 +26,7 @@ from cramtorch.errors import CramError
 from cramtorch.store.compaction import is_large
 from cramtorch.store.step_file import raw_bytes
 from cramtorch.structured import trees
+from cramtorch.structured.taken_actions import TakenActions
 from cramtorch.structured.trees import Tree
 
 _MOST_ROWS = 128
@@ -209,6 +210,7 @@ def _choose_rows(n_rows: int, state_bytes: int) -> Tensor:
 def _make_trial(batch: Mapping[str, Any], rows: Tensor, device: torch.device) -> Trial:
     taken = trees.take_rows(batch["contexts"], rows)
     contexts = trees.assemble(trees.describe(taken), iter(trees.leaves(taken).values()))
+    contexts = TakenActions(*contexts) if isinstance(taken, TakenActions) else contexts
     available = batch["available"][rows] if "available" in batch else None
     return Trial(contexts, available, batch["probabilities"].shape[1], policy_calls.active_autocast(device))
 

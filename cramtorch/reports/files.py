@@ -51,7 +51,9 @@ def _flaw(findings: Findings) -> str | None:
     ]
     if diagnostics := findings.diagnostics:
         groups.append(list(vars(diagnostics.stability).values()))
-        groups.append([*vars(diagnostics.batches).values(), *diagnostics.batches.arm_shares.values()])
+        batches = diagnostics.batches
+        curves = vars(batches) | {"entropy": batches.entropy or None}
+        groups.append([*curves.values(), *batches.arm_shares.values(), *batches.action_quantiles.values()])
         groups.append([[*diagnostics.weights.edges, None], diagnostics.weights.counts])
     if any(len({len(curve) for curve in group if isinstance(curve, list)}) > 1 for group in groups):
         return "its curves differ in length"

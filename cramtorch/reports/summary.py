@@ -63,6 +63,10 @@ def asides(findings: Findings) -> Section:
     return [Paragraph(text, "note", "Note: ") for text in texts]
 
 
+def omissions(findings: Findings) -> Section:
+    return [Paragraph(reason, "note", f"Left out ({name}): ") for name, reason in findings.left_out.items()]
+
+
 def _other_warnings(findings: Findings) -> list[str]:
     """A failed check is a warning too, and is said once."""
     messages = [check.message for check in wording.failed_checks(findings).values()]
@@ -138,6 +142,7 @@ def everything(findings: Findings) -> list[Section]:
         [tables.answers_table(findings)] if findings.answers else [],
         checks(findings),
         [tables.estimates_table(findings), *notes(wording.caveats(findings.estimates)), *asides(findings)],
+        omissions(findings),
         verdict(findings),
         [tables.questions_table(findings)] if findings.questions else [],
         [diagnostics] if diagnostics.rows else [],

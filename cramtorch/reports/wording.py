@@ -105,7 +105,8 @@ def describe_dataset(summary: Mapping[str, Any]) -> str:
 
 
 def run_size(findings: Findings) -> str:
-    return ", ".join([count(findings.n_rows, "row"), count(findings.n_steps, "step"), count(findings.n_arms, "arm")])
+    actions = "actions drawn from distributions" if findings.n_arms is None else count(findings.n_arms, "arm")
+    return ", ".join([count(findings.n_rows, "row"), count(findings.n_steps, "step"), actions])
 
 
 def run_answer(findings: Findings) -> str:

@@ -22,12 +22,22 @@ from cramtorch.store.columns import Columns
 from cramtorch.store.compaction import CHOSEN, MASK_BITS
 from cramtorch.store.history import History
 from cramtorch.store.layout import JOURNAL, STEPS, Manifest, read_journal, step_name
-from cramtorch.store.schema import POOLED_ARMS, POOLED_BASELINE, Schema, Signature, StepColumns
+from cramtorch.store.schema import (
+    ITEM_MASK,
+    LOG_PROPENSITIES,
+    POOLED_ARMS,
+    POOLED_BASELINE,
+    UNIFORM_LOGS,
+    Schema,
+    Signature,
+    StepColumns,
+)
 from cramtorch.store.step_file import POLICY, Header
 from cramtorch.store.steps import StepReader
 from cramtorch.structured import trees
 from cramtorch.structured.flattening import flatten, varying_dimensions
 from cramtorch.structured.segments import Segment, SegmentedContexts
+from cramtorch.structured.taken_actions import TakenActions
 from cramtorch.validation import inputs
 
 DEFAULT_MEMORY = 2**30
@@ -37,7 +47,8 @@ _ENTRIES_AT_ONCE = 2**19
 class Store:
     """The finished steps of a store, as they were when it was opened; a writer may go on meanwhile.
 
-    Steps are counted from 0. The rows are those of the steps that `rows_of` keeps, also counted from 0.
+    Steps are counted from 0. The rows are those of the steps that `rows_of` keeps, also counted from 0. Actions that
+    were drawn from distributions read as one arm that is always taken: `policy_inputs` and `step_actions` have them.
 
     Args:
         memory: in bytes. The columns are held if together they take under a quarter of it, and the checkpoints if
@@ -54,6 +65,7 @@ class Store:
         actions: (rows,) int64.
         rewards: (rows,) float64, NaN where the reward has not arrived.
         propensities: (rows,) float64, the logged probability of the chosen arm.
+        log_propensities: (rows,) float64, of actions that were drawn from distributions; None for listed arms.
         chosen_predictions: (rows,) of the chosen arm's reward, or None if the policy has no `predict_rewards`.
         floor: (kept steps,) float64, or None if the policy has no `floor`.
         chosen_only_steps: (steps,) bool, the imported steps of which only the propensities are known.
@@ -88,20 +100,26 @@ class Store:
         self.n_arms = int(self._arms.max(initial=0))
         self.chosen_only_steps = columns.widths("propensities") > 0
         self.recomputed_steps = columns.widths(CHOSEN["probabilities"]) > 0
-        self.dtype = columns.dtypes.get("propensities") or self._dtype_of("probabilities") or torch.float32
+        is_drawn = self.schema.has_drawn_actions
+        chosen_dtype = columns.dtypes.get(LOG_PROPENSITIES if is_drawn else "propensities")
+        self.dtype = chosen_dtype or self._dtype_of("probabilities") or torch.float32
         self.is_masked = "available" in columns.dtypes or MASK_BITS in columns.dtypes
         self.has_mask = self.is_masked or bool((self._arms < self.n_arms).any())
-        field_bytes = (columns.widths(path) * columns.dtypes[path].itemsize for path in self.schema.fields)
+        paths = [*self.schema.fields, *(columns.dtypes.keys() & {"actions", ITEM_MASK} if is_drawn else ())]
+        field_bytes = (columns.widths(path) * columns.dtypes[path].itemsize for path in paths)
         self.context_bytes = int(np.max(sum(field_bytes), initial=0))
         if check_size and self.n_steps:
             check_size(int(self.starts[-1]), self.n_arms)
 
-        columns.hold(columns.dtypes if columns.nbytes <= memory // 4 else ("actions", "rewards", "floor"))
+        narrow = (LOG_PROPENSITIES if is_drawn else "actions", "rewards", "floor")
+        columns.hold(columns.dtypes if columns.nbytes <= memory // 4 else narrow)
         for step, keeps_rows in enumerate(is_kept.tolist()):
             # The first checkpoint alone holds the tensors that never change.
             n_alike = 1 if self.history.saved[:1] == [step] else self.n_steps
             self._files.verify(step, columns.fill if keeps_rows else None, lazy, n_alike)
-        self.actions, self.rewards = columns.whole("actions", torch.int64), columns.whole("rewards", torch.float64)
+        self.rewards = columns.whole("rewards", torch.float64)
+        self.actions = torch.zeros_like(self.rewards).long() if is_drawn else columns.whole("actions", torch.int64)
+        self.log_propensities = columns.whole(LOG_PROPENSITIES, torch.float64) if is_drawn else None
         self.floor = columns.whole("floor", torch.float64) if "floor" in columns.dtypes else None
         self.propensities, self.chosen_predictions = self._check_rows()
         self.n_reward_entries, self.journal_bytes = self._deliver_rewards()
@@ -114,14 +132,35 @@ class Store:
 
     def contexts(self, rows: slice) -> SegmentedContexts:
         """They may be views of the store's memory, and must not be changed."""
+        return self._segments(rows, self._segment)
+
+    def policy_inputs(self, rows: slice) -> SegmentedContexts:
+        """What a policy is run on: the contexts, as `TakenActions` if the actions were drawn from distributions."""
+        return self._segments(rows, self._segment if self.log_propensities is None else self._taken_actions)
+
+    def step_actions(self, step: int) -> Tensor:
+        """(rows, ...) as the Recorder returned them. They must not be changed."""
+        return self._shaped("actions", step, self.step_rows(step))
+
+    def action_numbers(self) -> Tensor | None:
+        """(rows,) the actions, if each is a single number."""
+        is_single = (self._columns.widths("actions") == 1).all()
+        return self._columns.read("actions", slice(0, len(self.actions))) if is_single else None
+
+    @property
+    def has_uniform_table(self) -> bool:
+        """Whether every step's actions were drawn from distributions with a bounded support."""
+        return bool(self._columns.widths(UNIFORM_LOGS).all())
+
+    def _segments(self, rows: slice, make: Callable[[int, slice], Segment]) -> SegmentedContexts:
         rows, edges = self._bounded(rows), self._segment_rows
         segments, start = [], rows.start
         while start < rows.stop:
             index = bisect_right(edges, start) - 1
             stop = min(rows.stop, edges[index + 1])
-            segments.append(self._segment(self._segment_steps[index], slice(start, stop)))
+            segments.append(make(self._segment_steps[index], slice(start, stop)))
             start = stop
-        return SegmentedContexts(segments or [self._segment(0, rows)])
+        return SegmentedContexts(segments or [make(0, rows)])
 
     def context_table(self, rows: slice) -> Tensor:
         """(rows, columns) for our own models and checks. A row is encoded alike in any range, and in any shard."""
@@ -131,7 +170,7 @@ class Store:
         return flatten([segment.tree for segment in contexts.segments], self._varying_dimensions)
 
     def table(self, name: str, rows: slice) -> Tensor | None:
-        """(rows, arms) "probabilities", "predictions" or "available"; None if the store has none.
+        """(rows, arms) "probabilities", "predictions", "available" or "uniform"; None if the store has none.
 
         Arms that a step does not have are 0, as are all but the chosen arm in a step that does not keep the table.
         It may be a view of the store's memory, and must not be changed.
@@ -139,6 +178,10 @@ class Store:
         rows, columns = self._bounded(rows), self._columns
         if name == "available":
             return self._mask(rows) if self.has_mask else None
+        if name == "uniform":
+            if self.log_propensities is None or not self.has_uniform_table:
+                return None
+            return (columns.read(UNIFORM_LOGS, rows) - self.log_propensities[rows]).exp_()[:, None]
         if (chosen := {"probabilities": self.propensities, "predictions": self.chosen_predictions}[name]) is None:
             return None
         dtype = self.dtype if name == "probabilities" else chosen.dtype
@@ -160,7 +203,7 @@ class Store:
     def distances_from_log(self, probabilities: Tensor, rows: slice) -> Tensor:
         """(rows,) how far (rows, their arms) probabilities are from those logged on some rows of one step."""
         step, probabilities = self.step_of(rows.start), probabilities.cpu()
-        if self.recomputed_steps[step] or self.chosen_only_steps[step]:
+        if not self._columns.widths("probabilities")[step]:
             return rounding.distances(probabilities, self.propensities[rows], self.actions[rows])
         return rounding.distances(probabilities, self._columns.read("probabilities", rows).view(probabilities.shape))
 
@@ -257,7 +300,7 @@ class Store:
     def _check_rows(self) -> tuple[Tensor, Tensor | None]:
         """The chosen arms' propensities and predictions, with the Recorder's checks: other code may write stores."""
         n_rows, dtypes = len(self.actions), self._columns.dtypes
-        propensities = self.rewards.new_empty(n_rows)
+        propensities = self.rewards.new_ones(n_rows)
         predicted_as = self._dtype_of("predictions")
         predictions = None if predicted_as is None else self.rewards.new_empty(n_rows, dtype=predicted_as)
         has_tables = "probabilities" in dtypes or "predictions" in dtypes
@@ -270,6 +313,8 @@ class Store:
                     raise CramError("actions: a row holds an arm that its step does not have.")
                 inputs.check_finite("rewards", self.rewards[rows].nan_to_num(0, math.inf, -math.inf))
                 self._read_chosen("probabilities", rows, propensities[rows])
+                for name in dtypes.keys() & {LOG_PROPENSITIES, UNIFORM_LOGS}:
+                    inputs.check_finite(name, self._columns.read(name, rows))
                 inputs.check_drawable(propensities[rows], self.actions[rows], start)
                 if predictions is not None:
                     self._read_chosen("predictions", rows, predictions[rows])
@@ -356,3 +401,12 @@ class Store:
         layout, n_rows = self._steps[step], rows.stop - rows.start
         leaves = (self._columns.read(path, rows).view(n_rows, *shape) for path, shape in layout.row_shapes.items())
         return Segment(trees.assemble(layout.structure, leaves), layout.n_arms)
+
+    def _taken_actions(self, step: int, rows: slice) -> Segment:
+        """Rows whose contexts, actions and masks are shaped like this step's."""
+        actions, log_propensities = (self._shaped(name, step, rows) for name in ("actions", LOG_PROPENSITIES))
+        mask = self._shaped(ITEM_MASK, step, rows) if ITEM_MASK in self._steps[step].entries else None
+        return Segment(TakenActions(self._segment(step, rows).tree, actions, log_propensities, mask), 1)
+
+    def _shaped(self, name: str, step: int, rows: slice) -> Tensor:
+        return self._columns.read(name, rows).view(rows.stop - rows.start, *self._steps[step].entries[name].shape[1:])

@@ -15,6 +15,9 @@ from cramtorch.structured.trees import Tree
 _REALS = (torch.float32, torch.float64)
 # The pooled tables of a live baseline have the chosen arm, and a group of arms for each cap on the importance weights.
 POOLED_BASELINE, POOLED_ARMS = "pooled_baseline", 23
+# A step whose actions were drawn from distributions has these. Its tables have one column, for the action taken.
+LOG_PROPENSITIES, UNIFORM_LOGS, ITEM_MASK = "log_propensities", "uniform_log_probabilities", "available_items"
+_OF_DRAWN_ACTIONS = {LOG_PROPENSITIES, UNIFORM_LOGS, ITEM_MASK}
 # The types of each column, and its shape, where a name stands for a length that the step has.
 _COLUMNS: dict[str, tuple[tuple[torch.dtype, ...], tuple[str | int, ...]]] = {
     "actions": ((torch.int64,), ("rows",)),
@@ -27,8 +30,10 @@ _COLUMNS: dict[str, tuple[tuple[torch.dtype, ...], tuple[str | int, ...]]] = {
     **dict.fromkeys(CHOSEN.values(), (_REALS, ("rows",))),
     MASK_BITS: ((torch.uint8,), ("rows", "mask bytes")),
     POOLED_BASELINE: ((torch.float64,), ("rows", 2, POOLED_ARMS)),
+    **dict.fromkeys((LOG_PROPENSITIES, UNIFORM_LOGS), ((torch.float64,), ("rows",))),
+    ITEM_MASK: ((torch.bool,), ("rows", "items")),
 }
-_OCCASIONAL = {"available", "propensities", "probabilities", MASK_BITS, POOLED_BASELINE}
+_OCCASIONAL = {"available", "propensities", "probabilities", MASK_BITS, POOLED_BASELINE, UNIFORM_LOGS, ITEM_MASK}
 
 
 Signature = dict[str, tuple[torch.dtype, tuple[int, ...]]]
@@ -66,17 +71,24 @@ class StepColumns(NamedTuple):
     def of(cls, header: Header) -> "StepColumns":
         """Raises ValueError if they do not fit together."""
         others = {name: header.entries[name] for name in _COLUMNS if name in header.entries}
-        n_forms = len(others.keys() & {"probabilities", "propensities", CHOSEN["probabilities"]})
+        n_forms = len(others.keys() & {"probabilities", "propensities", CHOSEN["probabilities"], LOG_PROPENSITIES})
         if not {"actions", "rewards"} <= others.keys() or n_forms != 1:
             raise ValueError("a column is missing")
         is_compact = CHOSEN["probabilities"] in others
         misplaced = "predictions" if is_compact else CHOSEN["predictions"]
         if misplaced in others or {"available", MASK_BITS} <= others.keys() or (is_compact and not header.facts.saved):
             raise ValueError("its columns do not fit together")
-        n_rows, n_arms = math.prod(others["actions"].shape), header.facts.n_arms
+        n_rows, n_arms = math.prod(others["rewards"].shape), header.facts.n_arms
+        is_drawn = LOG_PROPENSITIES in others
+        foreign = {"available", MASK_BITS, POOLED_BASELINE} if is_drawn else _OF_DRAWN_ACTIONS
+        if others.keys() & foreign or (is_drawn and n_arms != 1):
+            raise ValueError("its columns do not fit together")
         lengths: dict[str | int, int] = {"rows": n_rows, "arms": n_arms, "mask bytes": (n_arms + 7) // 8}
+        lengths["items"] = math.prod(others[ITEM_MASK].shape[1:]) if ITEM_MASK in others else 0
         for name, (dtype, shape, _) in others.items():
             dtypes, dimensions = _COLUMNS[name]
+            if is_drawn and name == "actions":
+                dtypes, dimensions = (dtype,), ("rows", *shape[1:])
             expected = tuple(lengths.get(each, each) for each in dimensions)
             if shape != expected or dtype not in dtypes or min(n_rows, n_arms) < 1:
                 raise ValueError(f"its {name} have the wrong shape or type")
@@ -95,7 +107,8 @@ class StepColumns(NamedTuple):
     @property
     def context_layout(self) -> tuple[Any, ...]:
         """What must be equal for the rows of two steps to be given to a policy together."""
-        return self.structure, self.row_shapes, self.n_arms
+        drawn_shapes = [self.entries[name].shape[1:] for name in ("actions", ITEM_MASK) if name in self.entries]
+        return self.structure, self.row_shapes, self.n_arms, drawn_shapes
 
 
 class Schema:
@@ -110,12 +123,23 @@ class Schema:
         """The paths of the contexts' tensors; none before the first step."""
         return [name for name in self._kinds if name.startswith(trees.ROOT)]
 
+    @property
+    def has_drawn_actions(self) -> bool:
+        """Whether the steps' actions were drawn from distributions, and not from listed arms."""
+        return LOG_PROPENSITIES in self._kinds
+
     def n_arms(self, contexts: Tree) -> int | None:
         """That of the earlier steps whose contexts had these shapes, if any had."""
+        if self.has_drawn_actions:
+            return None
         return self._n_arms.get(frozenset((path, leaf.shape[1:]) for path, leaf in trees.leaves(contexts).items()))
 
     def check(self, columns: StepColumns) -> None:
         now, before = self._describe(columns), self._kinds
+        if before and (LOG_PROPENSITIES in now) != (LOG_PROPENSITIES in before):
+            raise CramError(
+                "policy: it gives listed arms in some steps, and distributions in others. Start a new store."
+            )
         for name in now | before if before else ():
             is_excused = name in _OCCASIONAL and not (name in now and name in before)
             if now.get(name) != before.get(name) and not is_excused:

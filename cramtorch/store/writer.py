@@ -95,11 +95,12 @@ class StoreWriter:
 
         Args:
             checkpoint: None if the policy is not to be saved.
-            batch: `contexts` is a tree. It has `probabilities`, or else `propensities` and then `n_arms`.
+            batch: `contexts` is a tree. It has `probabilities`; or `propensities` or `log_propensities`, and
+                then `n_arms`, which for the last is 1.
             is_reproducible: whether the checkpoint gives the batch's probabilities and predictions back. If those are
                 large, only the chosen arm's are then stored.
         """
-        for path, leaf in trees.leaves(batch["contexts"]).items():
+        for path, leaf in (trees.leaves(batch["contexts"]) | {"actions": batch["actions"]}).items():
             _check_storable(path, leaf)
         columns = context_columns(batch["contexts"]) | {name: t for name, t in batch.items() if name != "contexts"}
         tensors = {name: column.detach().cpu().contiguous() for name, column in columns.items()}

@@ -7,6 +7,7 @@ from cramtorch.diagnostics.checks.conditions import Conditions
 from cramtorch.diagnostics.checks.fresh_rows import check_fresh_rows
 from cramtorch.diagnostics.checks.overlap import BASELINE_NAMES, OverlapCheck
 from cramtorch.diagnostics.checks.propensities import DrawnWeights, PropensitiesCheck, check_weights
+from cramtorch.diagnostics.checks.ratios import RatiosCheck
 from cramtorch.estimators.inputs import EstimatorInputs
 from cramtorch.estimators.registry import STABLE
 from cramtorch.logs.chunks import Accumulator, Chunk
@@ -29,9 +30,9 @@ class Assumptions(Accumulator):
         self._log, self._has_headline = log, has_headline
         self.has_contexts = self._encoder is not None and not (has_gaps and self._encoder.is_blank)
         self.conditions = Conditions(inputs, self._encoder if self.has_contexts else None)
-        self._actions = ActionsCheck(inputs)
+        self._actions = ActionsCheck(inputs) if log.space.is_listed else RatiosCheck(inputs)
         self._propensities = PropensitiesCheck(log) if log.has_chosen_only_steps else None
-        self._overlap = None if has_gaps else OverlapCheck(inputs)
+        self._overlap = None if has_gaps or not log.space.is_listed else OverlapCheck(inputs)
         self._drawn_weights: dict[str, DrawnWeights] = {}
         if has_gaps:
             for name, baseline in (inputs.baselines or {}).items():
@@ -53,6 +54,15 @@ class Assumptions(Accumulator):
         abandoned: as in `WeightSummary`; 0 if cram was not computed.
         fresh_rows: that check's outcome, if it is known from how the rows were drawn.
         """
+        fresh_rows, conditions = fresh_rows or self._check_fresh_rows(), self.conditions.checks(arm_names)
+        if isinstance(self._actions, RatiosCheck):
+            conditions["same_arms"] = Check(None, "The actions are not listed arms, so none can be followed over time.")
+            return {
+                "actions": self._actions.actions(),
+                "fresh_rows": fresh_rows,
+                **conditions,
+                "overlap": self._actions.overlap(),
+            }
         actions, since = self._actions.finish(), int(self.conditions.since)
         if actions.passed and self._propensities:
             actions = self._propensities.finish(arm_names)
@@ -61,8 +71,11 @@ class Assumptions(Accumulator):
         else:
             faults = [weights.fault(name, since * self._has_headline) for name, weights in self._drawn_weights.items()]
             overlap = check_weights([fault for fault in faults if fault])
-        fresh_rows = fresh_rows or self._check_fresh_rows()
-        return {"actions": actions, "fresh_rows": fresh_rows, **self.conditions.checks(arm_names), "overlap": overlap}
+        return {"actions": actions, "fresh_rows": fresh_rows, **conditions, "overlap": overlap}
+
+    def warnings(self) -> list[str]:
+        """What puts a lift in doubt, but fails no check."""
+        return self._actions.warnings() if isinstance(self._actions, RatiosCheck) else []
 
     def _check_fresh_rows(self) -> Check:
         if self._encoder is None:

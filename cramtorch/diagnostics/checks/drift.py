@@ -21,7 +21,7 @@ from cramtorch.diagnostics.checks.change_points import (
 )
 from cramtorch.diagnostics.checks.same_arms import ArmChange
 from cramtorch.estimators.inputs import EstimatorInputs
-from cramtorch.logs.arm_tables import expectation, stack_tables
+from cramtorch.logs.arm_tables import stack_tables
 from cramtorch.logs.chunks import Accumulator, Chunk, Sample
 from cramtorch.results import Check
 from cramtorch.reward_models.encoder import FeatureEncoder
@@ -33,6 +33,9 @@ _ROWS_AFTER = (0.85, 0.6, 0.35, 0.15)
 _MOST_ARMS, _ARMS_SHARE = 20, 0.15
 # Far more than float32's error, as a share of a value's size, and far less than any noise that matters.
 _ROUNDING = 1e-4
+# Where only ratios are known, a checkpoint is followed until their mean square passes this bound, or their mean is off
+# by that one. Both are pooled over this many rows on either side, or this share of all, if that is more.
+_MOST_MEAN_SQUARE, _MOST_SHORTFALL, _POOLED_ROWS, _POOLED_SHARE = 3.0, 0.1, 300, 0.04
 
 
 @dataclass(frozen=True)
@@ -86,10 +89,12 @@ class RewardDrift(Accumulator):
         self._timeline, self._predictions = timeline, inputs.predictions
         self._first_step = int(timeline.first_steps[timeline.first_steps >= log.first_logged_step][0])
         self._checkpoints = _choose_checkpoints(inputs)
-        self._n_policies, self._n_arms = 1 + len(self._checkpoints), log.n_arms * (log.n_arms <= _MOST_ARMS)
-        self.probes = ["the uniform policy"]
+        is_listed = log.space.is_listed
+        self.probes = ["the uniform policy"] * is_listed
         for place, step in enumerate(self._checkpoints):
-            self.probes.append(f"the {'settled part of the ' * bool(place)}policy that acted at step {step + 1}")
+            part = "settled part of the " if place and is_listed else ""
+            self.probes.append(f"the {part}policy that acted at step {step + 1}")
+        self._n_policies, self._n_arms = len(self.probes), log.n_arms * (is_listed and log.n_arms <= _MOST_ARMS)
         self.probes += [f"always taking arm {arm}" for arm in range(self._n_arms)]
 
         predicted = inputs.chosen_predictions
@@ -128,7 +133,7 @@ class RewardDrift(Accumulator):
 
         for probe, (part, policy) in enumerate(self._policies(chunk)):
             own, own_sample = part.place_in(chunk), part.sample()
-            modelled = expectation(policy, model[..., own, :])
+            modelled = log.space.modelled(policy, model[..., own, :])
             ratios = self._ratios(part.chosen(policy), propensities[..., own])
             timeline.add(self._masses[..., probe, :], policy.sum(-1), part.rows)
             timeline.add(self._modelled[..., probe, :], torch.stack([modelled, modelled.square()]), part.rows)
@@ -173,12 +178,13 @@ class RewardDrift(Accumulator):
 
     def _policies(self, chunk: Chunk) -> Iterator[tuple[Chunk, Tensor]]:
         """Each followed policy that has rows in the chunk, with those rows."""
-        yield chunk, chunk.uniform_policy()
+        if is_listed := self._log.space.is_listed:
+            yield chunk, chunk.uniform_policy()
         for place, step in enumerate(self._checkpoints):
             if part := chunk.from_step(step):
                 # What two checkpoints share is seldom given up later, so its importance ratios stay small.
                 policy = part.policy(step)
-                yield part, policy.minimum(part.policy(self._checkpoints[place - 1])) if place else policy
+                yield part, policy.minimum(part.policy(self._checkpoints[place - 1])) if place and is_listed else policy
 
     def _ratios(self, policy: Tensor, logged: Tensor) -> Tensor:
         """π / p, up to the number of rows: beyond it no draw can be expected, and that part of π is not measured."""
@@ -192,7 +198,7 @@ class RewardDrift(Accumulator):
 
     def _series(self) -> Series:
         log, timeline = self._log, self._timeline
-        first_steps = np.array([self._first_step, *self._checkpoints, *[self._first_step] * self._n_arms])
+        first_steps = np.array([*[0] * log.space.is_listed, *self._checkpoints, *[0] * self._n_arms])
         first_steps = first_steps.clip(self._first_step)
         n_rows = log.tensor(log.rows_left[first_steps])[:, None]
 
@@ -204,7 +210,7 @@ class RewardDrift(Accumulator):
 
         # The settled part of a policy is scaled to sum to 1 on average.
         scales = 1 / overall_mean(masses).clamp_min(1e-6)
-        scales[..., self._n_policies :, :].fill_(1)
+        scales[..., self._n_policies * log.space.is_listed :, :].fill_(1)
         unit, level = self._unit[..., None], self._level[..., None]
         centred_means = unit * scales * (modelled + corrections) / timeline.sizes
         centred_squares = (unit * scales).square() * (squared_modelled + added_squares) / timeline.sizes
@@ -216,6 +222,9 @@ class RewardDrift(Accumulator):
         modelled_variances = (overall_mean(squared_modelled) - overall_mean(modelled).square()).clamp_min(0)
         modelled_variances *= (unit * scales).square()
         expected_squares, unmeasured = log.total(self._coverage) / log.total(self._n_sampled).clamp_min(1)
+        is_scored = log.tensor(timeline.first_steps >= first_steps[:, None]) > 0
+        if not log.space.is_listed:
+            expected_squares, is_scored = self._while_light(masses, squared_ratios, is_scored)
         expected_squares, unmeasured = (scales.square() * expected_squares).clamp_min(1), scales * unmeasured
 
         reward_variance = self._variance[..., None]
@@ -223,13 +232,25 @@ class RewardDrift(Accumulator):
         variances = (modelled_variances + noise * expected_squares + rounding) / timeline.sizes
         # What is unmeasured is a bias, which more periods do not average out.
         variances += len(timeline) * unmeasured.square() * (reward_variance + modelled_variances)
-        is_scored = log.tensor(timeline.first_steps >= first_steps[:, None]) > 0
 
         shares = [(1 - _ARMS_SHARE) / self._n_policies] * self._n_policies
         shares += [_ARMS_SHARE / log.n_arms] * self._n_arms
         means = level + centred_means
         squares = centred_squares + level * (means + centred_means)
         return Series(means, squares, torch.where(is_scored, variances, torch.inf), level_shares=shares)
+
+    def _while_light(self, ratios: Tensor, squared_ratios: Tensor, is_scored: Tensor) -> tuple[Tensor, Tensor]:
+        """(probes, periods) the mean squared ratio, and `is_scored` up to where the ratios get heavy, from their sums.
+
+        With a period's own moments, one that drew no large ratio would count for more, and pull toward the baseline.
+        """
+        timeline = self._timeline
+        reach = max(_POOLED_ROWS, _POOLED_SHARE * self._log.n_rows)
+        is_near = ((timeline.rows_left[:, None] - timeline.rows_left).abs() <= reach).double()
+        n_rows = ((timeline.sizes * is_scored) @ is_near).clamp_min(1)
+        means, mean_squares = ((sums * is_scored) @ is_near / n_rows for sums in (ratios, squared_ratios))
+        is_heavy = is_scored & ((mean_squares > _MOST_MEAN_SQUARE) | (means < 1 - _MOST_SHORTFALL))
+        return mean_squares, is_scored & (is_heavy.cumsum(-1) == 0)
 
 
 def _drawn_terms(modelled: Tensor, ratios: Tensor, residuals: Tensor) -> Tensor:
@@ -247,6 +268,9 @@ def _choose_checkpoints(inputs: EstimatorInputs) -> list[int]:
     steps = anchors.steps[anchors.is_runnable]
     # A policy that has only one step after it cannot be compared over time.
     steps = steps[: max(1, int((steps < log.n_steps - 1).sum()))]
+    if not log.space.is_listed:
+        # Each has light ratios on only a part of the run.
+        return steps.tolist()
     gaps = np.abs(log.rows_left[steps, None] / log.n_rows - _ROWS_AFTER)
     return np.unique(steps[gaps.argmin(0)]).tolist() if len(steps) else []
 
@@ -265,6 +289,8 @@ def check_drift(timeline: Timeline, drift: Drift, start: int) -> Check:
         advice = "Look for what changed, and evaluate again if it goes on: no interval allows for future drift."
         return Check(False, " ".join([*causes, describe_window(timeline, start, "conditions"), advice]))
     if not rewards.could_tell:
+        if not timeline.log.space.is_listed:
+            return Check(None, "No checkpoint has light enough importance ratios to follow its rewards over time.")
         return Check(None, "There are too few steps with the same arms to compare one policy's rewards over time.")
     if contexts is None:
         return Check(True, "No drift shows in the rewards of fixed policies. The contexts are not known.")

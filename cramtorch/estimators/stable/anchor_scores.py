@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from cramtorch.estimators.anchors import Anchors
+from cramtorch.estimators.heavy_ratios import RatioMoments
 from cramtorch.estimators.stable.blend import PRIOR_ROWS, TINY, Blend
 from cramtorch.estimators.stable.policy_tables import PolicyTables
-from cramtorch.logs.arm_tables import expectation
 from cramtorch.logs.chunks import Chunk, Sample
 from cramtorch.logs.log import Log
 from cramtorch.logs.ranges import place_in
@@ -59,14 +59,14 @@ class AnchorScores:
         # The weights of squared residuals, and their weighted sums: for all rows alike, the anchors, and each baseline.
         self._residual_sums = log.zeros(2, 2 + n_baselines, *log.leading, n_periods)
         widths = [2 + period + n_baselines for period in range(n_periods)]
-        self._sample_sums = [_SampleSums(log, width) for width in widths]
+        self._sample_sums = [_SampleSums(log, width, n_periods) for width in widths]
 
     def add(self, tables: PolicyTables, blend: Tensor) -> None:
         """`blend` is (..., rows, arms) μ on the rows of `tables.chunk`."""
         chunk, anchors = tables.chunk, self._anchors
         dtype, logging_ratios = self._log.dtype, tables.logging_ratios
         residuals = (self._blend.standardised(chunk.rewards) - chunk.chosen(blend)).to(dtype)
-        logging_scores = expectation(tables.logging_policy, blend).addcmul_(logging_ratios, residuals)
+        logging_scores = self._log.space.modelled(tables.logging_policy, blend).addcmul_(logging_ratios, residuals)
         self._keep(0, chunk, logging_scores)
 
         propensities = chunk.propensities.to(dtype)
@@ -75,7 +75,7 @@ class AnchorScores:
 
         def add_column(column: int, part: Chunk, policy: Tensor, weights: Tensor) -> None:
             own = part.place_in(chunk)
-            modelled = expectation(policy, blend[..., own, :])
+            modelled = self._log.space.modelled(policy, blend[..., own, :])
             ratios = part.chosen(policy).div_(propensities[..., own])
             scores = modelled.addcmul_(ratios, residuals[..., own])
             self._keep(column, part, scores.sub_(logging_scores[..., own]))
@@ -160,8 +160,10 @@ class AnchorScores:
 class _SampleSums:
     """Over a period's sample of rows, for the pairs of its columns g and h."""
 
-    def __init__(self, log: Log, n_columns: int) -> None:
-        self._log, self._count = log, 0
+    def __init__(self, log: Log, n_columns: int, n_periods: int) -> None:
+        self._log, self._count, self._n_periods = log, 0, n_periods
+        # Σ_a g: 1 for the logging policy, and 0 for each difference.
+        self._masses = pad(log.zeros(n_columns - 1, 1), (0, 0, 1, 0), value=1)
         self._modelled = log.zeros(*log.leading, n_columns)
         # The sums of (Σ_a g μ)(Σ_a h μ), and of Σ_a g h / p.
         self._products = log.zeros(2, *log.leading, n_columns, n_columns)
@@ -171,7 +173,7 @@ class _SampleSums:
         """`policies` is (..., columns, sampled rows, arms), with the logging policy first."""
         self._count += policies.shape[-2]
         columns = _less(policies, policies[..., 0, :, :])
-        modelled = expectation(columns, blend[..., None, :, :]).double()
+        modelled = self._log.space.modelled(columns, blend[..., None, :, :], self._masses).double()
         self._modelled += modelled.sum(-1)
         self._products[0] += modelled @ modelled.mT
 
@@ -196,6 +198,11 @@ class _SampleSums:
         products[0] -= means[..., None] * means[..., None, :]
         noise = products[1].diagonal(dim1=-2, dim2=-1)
         noise.copy_(noise.maximum(log.total(self._least_noise) / count))
+        if not log.space.is_listed:
+            # A column is a ratio less 1, and the first is 1.
+            mean_excess = products[1, 0, 1:]
+            ratios = RatioMoments(count, 1 + mean_excess, 1 + 2 * mean_excess + noise[1:])
+            noise[1:] += ratios.added_variance(self._n_periods)
         return products
 
 

@@ -28,6 +28,8 @@ class Blend:
     def __init__(self, inputs: EstimatorInputs) -> None:
         log, anchors = self._log, self._anchors = inputs.log, inputs.anchors
         self._model, periods = inputs.reward_model, anchors.periods
+        # A table that is known at the drawn arm alone would make the predictions depend on the draw.
+        self._reads_probabilities = log.knows_every_arm
         self.centre, variance, third_moment = log.reward_moments(int(periods.first_steps[0]))
         scale = variance.sqrt()
         # Constant rewards differ from their mean by its rounding.
@@ -79,8 +81,7 @@ class Blend:
         if (predictions := chunk.predictions) is not None:
             centre, per_scale = (each.to(predictions.dtype)[..., None, None] for each in (self.centre, self._per_scale))
             tables.append((predictions - centre).mul_(per_scale).to(self._log.dtype))
-        # A table that is known at the drawn arm alone would make the predictions depend on the draw.
-        return tables if self._log.has_chosen_only_steps else [*tables, chunk.probabilities]
+        return [*tables, chunk.probabilities] if self._reads_probabilities else tables
 
     def _chosen_entries(self, rows: slice) -> Tensor:
         """(tables + 1, ..., rows) float64: each of `_tables` at the actions taken, and the rewards."""
@@ -88,7 +89,7 @@ class Blend:
         entries = [self._model.chosen_predictions[..., rows].double()]
         if log.chosen_predictions is not None:
             entries.append(self.standardised(log.chosen_predictions[..., rows].double()))
-        if not log.has_chosen_only_steps:
+        if self._reads_probabilities:
             entries.append(log.propensities[..., rows])
         return torch.stack([*entries, self.standardised(log.rewards[..., rows])])
 

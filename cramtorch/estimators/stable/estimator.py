@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cramtorch.estimators.heavy_ratios import RatioMoments
 from cramtorch.estimators.inputs import Estimator, EstimatorInputs
 from cramtorch.estimators.intervals import Interval, RowTerms, interval_around, lift_bounds, value_bounds
 from cramtorch.estimators.stable.anchor_scores import AnchorScores, PeriodScores
@@ -21,6 +22,7 @@ from cramtorch.estimators.stable.least_squares import Likelihood, ScoredBaseline
 from cramtorch.estimators.stable.pace import Pace, PaceSums
 from cramtorch.estimators.stable.policy_tables import PolicyTables
 from cramtorch.estimators.stable.posterior import MARGIN, Posterior, Prior, build_prior, fit_posterior
+from cramtorch.estimators.stable.ratio_comparisons import RatioComparisons
 from cramtorch.logs.arm_tables import without_exploration
 from cramtorch.logs.chunks import Chunk, TableMaker
 from cramtorch.logs.devices import upload
@@ -34,7 +36,7 @@ class StableCram(Estimator):
         self._anchors, self._blend, self._baselines = inputs.anchors, Blend(inputs), inputs.baselines or {}
         self._policy = _PolicySequence(inputs, self._blend, [*self._baselines.values()], lambda same: same)
         # The likeliest arm of a logging policy cannot be known from its propensities.
-        has_greedy = inputs.baselines is not None and not log.has_chosen_only_steps
+        has_greedy = inputs.baselines is not None and log.knows_every_arm
         self._greedy = _PolicySequence(inputs, self._blend, [], without_exploration) if has_greedy else None
         # On step 0's rows, for each baseline: the sums of its ratios, of ratios times rewards, and of squared ratios.
         self._opening_sums = log.zeros(len(self._baselines), 3, *log.leading)
@@ -101,6 +103,9 @@ class StableCram(Estimator):
         level = log.total(rewards.sum(-1)) / size
         variance = log.total((rewards - level[..., None]).square().sum(-1)) / size
         ratios, weighted_rewards, squared_ratios = log.total(self._opening_sums[baseline])
+        if not log.space.is_listed:
+            moments = RatioMoments.of_sums(log.zeros() + size, ratios, squared_ratios)
+            squared_ratios = size * (moments.mean_square.clamp_min(1) + moments.added_variance(len(self._anchors)))
         # Rare rewards may not show in one step, so the variance is taken as at least that of the later ones.
         return level + (weighted_rewards - level * ratios) / size, size**2 / (squared_ratios * variance.clamp_min(1))
 
@@ -135,7 +140,12 @@ class _PolicySequence:
         self._log, self._anchors, self._blend = inputs.log, inputs.anchors, blend
         self._baselines, self._transform = baselines, transform
         self._scores = AnchorScores(self._log, self._anchors, blend, len(baselines))
-        self._comparisons, self._pace = PolicyComparisons(self._log, self._anchors), PaceSums(self._log, self._anchors)
+        self._pace = PaceSums(self._log, self._anchors)
+        self._comparisons: PolicyComparisons | RatioComparisons
+        if self._log.space.is_listed:
+            self._comparisons = PolicyComparisons(self._log, self._anchors)
+        else:
+            self._comparisons = RatioComparisons(self._log, self._anchors, blend)
 
     def add(self, chunk: Chunk, blend: Tensor, learners_part: Tensor, hindsight: Tensor) -> None:
         tables = PolicyTables(chunk, self._anchors, self._baselines, self._transform)

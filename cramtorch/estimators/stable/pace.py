@@ -71,6 +71,13 @@ class PaceSums:
             self._first_step = max(log.step_before_last(2 * LAST_STRETCH * n_rows), int(anchors.periods.first_steps[0]))
         else:
             self._first_step = int(anchors.steps[self._start])
+        # The steps whose logging policies stand in for the stretch's first, where it is not compared on the probe rows.
+        self._stand_ins = None
+        if self._start is None:
+            self._stand_ins = slice(self._first_step, log.n_steps)
+        elif not log.space.is_listed:
+            # On those earliest rows, late policies' ratios are heavy.
+            self._stand_ins = _steps_around_start(log, anchors, self._first_step)
         self._stretch_sums = log.zeros(len(self._stretches), *log.leading)
         self._step_sums = log.zeros(*log.leading, log.n_steps)
         # Between the ends of the last stretch: the distance, that of the likeliest arms, and each end's largest entry.
@@ -78,7 +85,7 @@ class PaceSums:
 
     def add(self, tables: PolicyTables) -> None:
         chunk = tables.chunk
-        if late := chunk.from_step(self._first_step):
+        if late := chunk.from_step(self._stand_ins.start if self._stand_ins else self._first_step):
             self._log.steps.add(self._step_sums, tables.target_distances[..., late.place_in(chunk)], late.rows)
         for sums, stretch in zip(self._stretch_sums, self._stretches, strict=True):
             if end := chunk.from_step(stretch.first_step, stretch.stop_step):
@@ -86,7 +93,7 @@ class PaceSums:
                 sums += tables.distances_from_logging(end, anchor[..., end.place_in(anchors_rows), :]).sum(-1)
 
     def add_probe(self, probe: Chunk, transform: Callable[[Tensor], Tensor]) -> None:
-        if self._start is None:
+        if self._stand_ins:
             return
         before, after = (transform(probe.policy(step)) for step in (self._first_step, self._anchors.target))
         self._probe_sums[0] += (after - before).abs_().sum((-2, -1)) / 2
@@ -97,7 +104,9 @@ class PaceSums:
     def finish(self) -> Pace:
         log, step_sums = self._log, self._log.total(self._step_sums)
         on_probe = log.total(self._probe_sums) / self._anchors.probe_size
-        late_distance = on_probe[0] if self._start is not None else step_sums.sum(-1) / log.rows_left[self._first_step]
+        late_distance = on_probe[0]
+        if self._stand_ins:
+            late_distance = step_sums[..., self._stand_ins].sum(-1) / log.batch_sizes[self._stand_ins].sum()
         end_rows = np.array([log.rows_left[end.first_step] - log.rows_left[end.stop_step] for end in self._stretches])
         # The mean of no stretches is NaN.
         earlier_distance = (log.total(self._stretch_sums).movedim(0, -1) / log.tensor(end_rows)).mean(-1)
@@ -112,6 +121,13 @@ def _start_of_last_stretch(log: Log, anchors: Anchors) -> int | None:
         return None
     rows_until_target = log.rows_left[anchors.steps] - log.rows_left[anchors.target]
     return int(candidates[np.abs(rows_until_target[candidates] - LAST_STRETCH * rows_until_target[0]).argmin()])
+
+
+def _steps_around_start(log: Log, anchors: Anchors, first_step: int) -> slice:
+    """Those from which the stretch to the target is about as long as from `first_step`."""
+    length = log.rows_left[first_step] - log.rows_left[anchors.target]
+    steps = np.flatnonzero(np.abs(log.rows_left[:-1] - log.rows_left[first_step]) <= _LENGTH_TOLERANCE * length)
+    return slice(max(int(steps[0]), int(anchors.periods.first_steps[0])), int(steps[-1]) + 1)
 
 
 def _earlier_stretches(log: Log, anchors: Anchors, start: int) -> list[_Stretch]:

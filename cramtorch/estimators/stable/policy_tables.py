@@ -64,12 +64,12 @@ class PolicyTables:
     def distances_from_logging(self, part: Chunk, policy: Tensor) -> Tensor:
         """(..., rows) the total variation between the logging policy and `policy`, on some of the chunk's rows."""
         logging_policy = self.logging_policy[..., part.place_in(self.chunk), :]
-        differences = (policy - logging_policy).abs_()
-        if part.log.has_chosen_only_steps:
-            # Σ_a |π − p| = 2 E (1 − π / p)₊, at the drawn arm.
-            shortfalls = (1 - policy / part.probabilities.clamp_min(TINY)).clamp_min_(0)
-            differences = torch.where(part.is_chosen_only, 2 * logging_policy * shortfalls, differences)
-        return differences.sum(-1).div_(2)
+        distances = part.log.space.distances(logging_policy, policy)
+        if not part.log.has_chosen_only_steps:
+            return distances
+        # Σ_a |π − p| / 2 = E (1 − π / p)₊, at the drawn arm.
+        shortfalls = (1 - policy / part.probabilities.clamp_min(TINY)).clamp_min_(0)
+        return torch.where(part.is_chosen_only[:, 0], (logging_policy * shortfalls).sum(-1), distances)
 
     @cached_property
     def samples(self) -> list[PeriodSample]:

@@ -43,7 +43,7 @@ def estimators_chart(findings: Findings) -> Picture:
 @house_style()
 def arms_chart(batches: BatchCurve) -> Picture:
     picture, axes = _single(_FULL, 2.1, left=0.65, right=_legend_room(batches))
-    history.draw_arms(axes, batches)
+    history.draw_actions(axes, batches)
     return picture
 
 
@@ -65,7 +65,8 @@ def overview(findings: Findings) -> Picture:
     title = f"Estimates, with {wording.percent(findings.confidence)} intervals"
     intervals.draw_estimators(titled(title, 7.1, 0.62, 3.7), findings)
     if diagnostics:
-        history.draw_arms(titled("Arms taken", 0.65, 3.9, 5.7 - _legend_room(diagnostics.batches)), diagnostics.batches)
+        title = "Actions taken" if findings.n_arms is None else "Arms taken"
+        history.draw_actions(titled(title, 0.65, 3.9, 5.7 - _legend_room(diagnostics.batches)), diagnostics.batches)
         history.draw_stability(titled("How much the policy changes", 7.1, 3.9, 3.7), diagnostics.stability)
     return picture
 

@@ -101,6 +101,8 @@ def draw_stability(axes: Axes, stability: StabilityCurve) -> None:
 
 
 def draw_exploration(axes: Axes, batches: BatchCurve) -> None:
+    if batches.entropy:
+        return _draw_entropy(axes, batches)
     steps = range(1, len(batches.floor) + 1)
     for values, style, colour, label in (
         (batches.smallest_propensity, "-", _PALE_BLUE, "smallest propensity"),
@@ -149,7 +151,27 @@ def draw_variance(axes: Axes, batches: BatchCurve) -> None:
     canvas.legend_above(axes)
 
 
-def draw_arms(axes: Axes, batches: BatchCurve) -> None:
+def _draw_entropy(axes: Axes, batches: BatchCurve) -> None:
+    axes.plot(*pooled(range(1, len(batches.entropy) + 1), batches.entropy, _POINTS), color=BLUE, label="entropy, nats")
+    canvas.count_steps(axes, "batch")
+    canvas.legend_above(axes)
+
+
+def draw_actions(axes: Axes, batches: BatchCurve) -> None:
+    """The arms' shares; or else the quantiles of actions that are numbers, or the entropy of any others."""
+    if not batches.entropy:
+        return _draw_arms(axes, batches)
+    if len(batches.action_quantiles) != 3:
+        return _draw_entropy(axes, batches)
+    steps = range(1, len(batches.entropy) + 1)
+    (places, low), (_, median), (_, high) = (pooled(steps, each, _POINTS) for each in batches.action_quantiles.values())
+    axes.fill_between(places, low, high, color=BLUE, alpha=0.13, linewidth=0, label="10% to 90%")
+    axes.plot(places, median, color=BLUE, label="median action")
+    canvas.count_steps(axes, "batch")
+    canvas.legend_above(axes)
+
+
+def _draw_arms(axes: Axes, batches: BatchCurve) -> None:
     """The most used arms, stacked in the order of their legend, which lies to the right of the axes."""
     most_used = sorted(batches.arm_shares, key=lambda name: -np.nansum(batches.arm_shares[name]))[: len(_ARM_COLOURS)]
     names = [name for name in batches.arm_shares if name in most_used]

@@ -41,6 +41,7 @@ LATE_CHANGE = "2_stability/late_change"
 REWARD = "3_batches/mean_reward"
 FLOOR = "3_batches/floor"
 SMALLEST_PROPENSITY = "3_batches/smallest_propensity"
+ENTROPY = "3_batches/entropy"
 VARIANCE_SHARE = "3_batches/variance_share"
 WEIGHTS = "3_batches/weights_signed_log10"
 
@@ -82,6 +83,7 @@ def layout_event(tags: Collection[str]) -> Event:
     # Only an evaluation writes the second run.
     floor = REFERENCES[FLOOR] if FINAL_BAND[0] in tags else FLOOR
     exploration = _lines("Smallest propensity, and the floor", [SMALLEST_PROPENSITY, floor], tags)
+    exploration += _lines("Entropy of the actions", [ENTROPY], tags)
     published = [
         *_band("Published cram by step", VALUE_BAND, tags, TRUTH),
         *_lines("Q_t, and the smooth rate it needs", [CHANGE, REFERENCES[NEEDED_CHANGE]], tags),
@@ -166,6 +168,7 @@ def _series(findings: Findings) -> dict[str, tuple[Sequence[int], Sequence[float
             REWARD: (numbered, batches.mean_reward),
             FLOOR: (numbered, batches.floor),
             SMALLEST_PROPENSITY: (numbered, batches.smallest_propensity),
+            ENTROPY: (numbered[: len(batches.entropy)], batches.entropy),
             VARIANCE_SHARE: (numbered, batches.variance_share),
         }
     return series

@@ -1,0 +1,64 @@
+"""How the target differs from the earlier policies, where only their importance ratios are known."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from cramtorch.estimators.anchors import Anchors
+from cramtorch.estimators.stable.blend import Blend
+from cramtorch.estimators.stable.comparisons import PolicyDifferences
+from cramtorch.estimators.stable.policy_tables import PolicyTables
+from cramtorch.logs.chunks import Chunk
+from cramtorch.logs.log import Log
+
+# The gain only shapes a prior, so its ratios may be capped.
+_MOST_RATIO = 4.0
+
+
+class RatioComparisons:
+    """In place of `PolicyComparisons`. An anchor is compared with the target on its own period, where it is light.
+
+    A baseline prefers no policy to another. So what a changed decision gains is read from the residuals, as one number
+    for the whole run: with its sign for the modelled gaps, and period by period without it for the predicted gain.
+    """
+
+    def __init__(self, log: Log, anchors: Anchors, blend: Blend) -> None:
+        self._log, self._anchors, self._blend = log, anchors, blend
+        # The target's distance from each period's logging policies, and from its anchor.
+        self._distance_sums = log.zeros(2, len(anchors))
+        # For each anchor and period: the logging policies' gain over the anchor, and their distance from it.
+        self._gain_sums = log.zeros(len(anchors), 2, len(anchors))
+
+    def add_probe(self, probe: Chunk, hindsight: Tensor, transform: Callable[[Tensor], Tensor]) -> None:
+        """On the earliest rows the late anchors' ratios are heavy, and say nothing of how they differ."""
+
+    def add(self, tables: PolicyTables, hindsight: Tensor, learners_part: Tensor) -> None:
+        chunk, space = tables.chunk, self._log.space
+        for period, rows in self._anchors.periods.split(chunk.rows):
+            own = chunk.within(rows).place_in(chunk)
+            anchor = tables.anchors[period][1][: own.stop - own.start]
+            for sums, policy in zip(self._distance_sums, (tables.logging_policy[own], anchor), strict=True):
+                sums[period] += space.distances(policy, tables.target[own]).sum()
+
+        residuals = self._blend.standardised(chunk.rewards) - self._blend.predict(chunk)[0][:, 0]
+        for place, (part, anchor) in enumerate(tables.anchors):
+            if self._anchors.is_runnable[place]:
+                capped, logging_policy = anchor.clamp_max(_MOST_RATIO), tables.logging_policy[part.place_in(chunk)]
+                gains = (logging_policy - capped)[:, 0] * residuals[part.place_in(chunk)]
+                # Only the part of the anchor that the rows show can gain or lose, so only its distance counts.
+                seen_distances = space.distances(capped, logging_policy)
+                self._anchors.periods.add(self._gain_sums[place], torch.stack([gains, seen_distances]), part.rows)
+
+    def finish(self) -> PolicyDifferences:
+        distances = (self._log.total(self._distance_sums) / self._anchors.periods.sizes).flatten().clamp_max(1)
+        gains, seen_distances = self._log.total(self._gain_sums).unbind(1)
+        # One more changed decision is imagined, which gained or lost a deviation of the rewards.
+        n_changed = seen_distances.sum() + 1
+        net_gain, gross_gain = gains.sum() / n_changed, (gains.abs().sum() + 1) / n_changed
+        return PolicyDifferences(
+            distances,
+            modelled_gaps=net_gain * distances,
+            consensus=torch.zeros_like(distances),
+            predicted_gain=gross_gain,
+        )
