@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cramtorch.experiments.comparison import compare as compare
     from cramtorch.experiments.own_study import study as study
     from cramtorch.importing.log import import_log as import_log
+    from cramtorch.policies.exploration.slates import PlackettLuce as PlackettLuce
     from cramtorch.policies.exploration.wrappers import Boltzmann as Boltzmann
     from cramtorch.policies.exploration.wrappers import DropoutThompson as DropoutThompson
     from cramtorch.policies.exploration.wrappers import EpsilonGreedy as EpsilonGreedy
@@ -40,6 +41,7 @@ _HOMES = {
     "Estimate": "results",
     "FunctionPolicy": "policies.functions",
     "MixturePolicy": "policies.mixture",
+    "PlackettLuce": "policies.exploration.slates",
     "Recorder": "recording.recorder",
     "RecorderCallback": "recording.lightning",
     "Result": "reports.result",

@@ -23,20 +23,19 @@ from cramtorch.validation.settings import read_value
 Outputs = Literal["rewards", "logits"]
 
 
-class NetworkPolicy(nn.Module):
-    """Follows a rule on the network's outputs, but for a share `epsilon` that is spread over the available arms.
+class NetworkWrapper(nn.Module):
+    """A user's network of scores, and the settings of a schedule.
 
-    A schedule's setting is a buffer, so that each checkpoint holds it, and may be assigned a plain number.
+    Each setting is a buffer, so that each checkpoint holds it, and may be assigned a plain number.
     """
 
-    epsilon: Tensor
-    _SCHEDULED: ClassVar[dict[str, dict[str, Any]]] = {"epsilon": {"ge": 0, "le": 1}}
+    _SCHEDULED: ClassVar[dict[str, dict[str, Any]]]
 
-    def __init__(self, network: nn.Module, outputs: Outputs, **schedule: float) -> None:
+    def __init__(self, network: nn.Module, **schedule: float) -> None:
         super().__init__()
         if not isinstance(network, nn.Module):
             raise CramError(f"network: give a torch.nn.Module, whose weights can be stored, not {network!r}.")
-        self.network, self.outputs = network, read_value("outputs", outputs, Outputs)
+        self.network = network
         state = (*network.parameters(), *network.buffers())
         beside = next(filter(Tensor.is_floating_point, state), torch.empty(0))
         dtype = torch.promote_types(beside.dtype, torch.float32)
@@ -49,6 +48,33 @@ class NetworkPolicy(nn.Module):
             value = torch.full_like(getattr(self, name), read_value(name, value, float, **self._SCHEDULED[name]))
         super().__setattr__(name, value)
 
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={getattr(self, name):.4g}" for name in self._SCHEDULED)
+
+    def _scores(self, contexts: Any) -> Tensor:
+        kind: Any = type(self.network)
+        by_name = isinstance(contexts, Mapping) and _takes_by_name(kind, tuple(contexts))
+        output = self.network(**contexts) if by_name else self.network(contexts)
+        scores = output if isinstance(output, Tensor) else getattr(output, "logits", output)
+        if not isinstance(scores, Tensor) or scores.ndim != 2:
+            found = f"shape {tuple(scores.shape)}" if isinstance(scores, Tensor) else f"a {type(scores).__name__}"
+            raise CramError(
+                f"network: returned {found}, but should return a tensor of rows × arms. If it scores each candidate "
+                "with one output, end it with squeeze(-1)."
+            )
+        return scores.to(torch.promote_types(scores.dtype, torch.float32))
+
+
+class NetworkPolicy(NetworkWrapper):
+    """Follows a rule on the network's outputs, but for a share `epsilon` that is spread over the available arms."""
+
+    epsilon: Tensor
+    _SCHEDULED: ClassVar[dict[str, dict[str, Any]]] = {"epsilon": {"ge": 0, "le": 1}}
+
+    def __init__(self, network: nn.Module, outputs: Outputs, **schedule: float) -> None:
+        super().__init__(network, **schedule)
+        self.outputs = read_value("outputs", outputs, Outputs)
+
     def forward(self, contexts: Any, available: Tensor | None = None) -> Tensor:
         """Probabilities (rows, arms), with exactly 0 where an arm is not `available` (rows, arms)."""
         return self.decide(contexts, available)[0]
@@ -58,12 +84,7 @@ class NetworkPolicy(nn.Module):
         scores, considered = self._consider(contexts)
         uniform: Tensor | float = 1 / scores.shape[-1]
         if available is not None:
-            available = torch.as_tensor(available, device=scores.device).bool()
-            if available.shape != scores.shape:
-                raise CramError(
-                    f"available: its shape is {tuple(available.shape)}, but there are {len(scores)} rows and "
-                    f"{scores.shape[-1]} arms. Give one true or false for each row and arm."
-                )
+            available = as_mask(available, scores)
             uniform = available.to(scores.dtype) / available.sum(-1, keepdim=True)
         return (1 - self.epsilon) * self._rule(considered, available) + self.epsilon * uniform, scores
 
@@ -81,20 +102,7 @@ class NetworkPolicy(nn.Module):
         return self._scores
 
     def extra_repr(self) -> str:
-        return ", ".join([*(f"{name}={getattr(self, name):.4g}" for name in self._SCHEDULED), f"{self.outputs!r}"])
-
-    def _scores(self, contexts: Any) -> Tensor:
-        kind: Any = type(self.network)
-        by_name = isinstance(contexts, Mapping) and _takes_by_name(kind, tuple(contexts))
-        output = self.network(**contexts) if by_name else self.network(contexts)
-        scores = output if isinstance(output, Tensor) else getattr(output, "logits", output)
-        if not isinstance(scores, Tensor) or scores.ndim != 2:
-            found = f"shape {tuple(scores.shape)}" if isinstance(scores, Tensor) else f"a {type(scores).__name__}"
-            raise CramError(
-                f"network: returned {found}, but should return a tensor of rows × arms. If it scores each candidate "
-                "with one output, end it with squeeze(-1)."
-            )
-        return scores.to(torch.promote_types(scores.dtype, torch.float32))
+        return f"{super().extra_repr()}, {self.outputs!r}"
 
     def _consider(self, contexts: Any) -> tuple[Tensor, Tensor]:
         """The network's outputs, and what the rule is applied to."""
@@ -200,6 +208,17 @@ class DropoutThompson(NetworkPolicy):
 
     def _rule(self, scores: Tensor, available: Tensor | None) -> Tensor:
         return super()._rule(scores, available).mean(0)
+
+
+def as_mask(available: Any, scores: Tensor) -> Tensor:
+    """(rows, arms) bool, beside the scores."""
+    mask = torch.as_tensor(available, device=scores.device).bool()
+    if mask.shape != scores.shape:
+        raise CramError(
+            f"available: its shape is {tuple(mask.shape)}, but there are {len(scores)} rows and "
+            f"{scores.shape[-1]} arms. Give one true or false for each row and arm."
+        )
+    return mask
 
 
 def _hidden(scores: Tensor, available: Tensor | None) -> Tensor:
