@@ -15,6 +15,7 @@ reward: null
 cost: null
 step: null
 propensity: null
+log_propensity: null  # for a policy that returns a distribution
 available: null     # a column for each arm, true where it was on offer
 ignore: null        # columns that must get no role
 

@@ -18,6 +18,7 @@ from cramtorch.importing import arms as arm_rules
 from cramtorch.importing.checkpoints import Checkpoint, find_checkpoints
 from cramtorch.importing.columns import LogColumns
 from cramtorch.importing.contexts import lift_arrays
+from cramtorch.importing.drawn_actions import DrawnDraft
 from cramtorch.importing.placing import place_checkpoints
 from cramtorch.importing.replay import Replayer, reconcile
 from cramtorch.importing.rows import LoggedRows, read_rows
@@ -65,6 +66,7 @@ def import_log(
     cost: ColumnKey | None = None,
     step: ColumnKey | None = None,
     propensity: ColumnKey | None = None,
+    log_propensity: ColumnKey | None = None,
     available: ColumnKey | Sequence[ColumnKey] | None = None,
     ignore: ColumnKey | Sequence[ColumnKey] | None = None,
     batch_size: int | None = None,
@@ -101,6 +103,8 @@ def import_log(
         contexts: their columns, or a dict of columns for a policy that takes a dict. Or the contexts themselves, as
             the Recorder takes them, with a row for each of the log's; or a function from positions in the log to those.
         action, reward, cost, step, propensity: columns, where they do not have the usual names.
+        log_propensity: for a policy that returns a distribution, the column of each action's log-probability. Every
+            step then needs its checkpoint, and `action` may be a column of vectors or a pattern such as "item_*".
         available: a column for each arm, true where it was on offer; or one column that lists those.
         ignore: columns that must get no role.
         batch_size: the rows of a step, for a log that is in order and has no step column.
@@ -137,17 +141,21 @@ def import_log(
     _check_enough_steps(rows, len(timetable.batches))
     folder = _vacant_folder(store)
 
-    if module is None:
+    prefix = None if key_prefix is None else str(key_prefix)
+    draft: Draft | DrawnDraft
+    if rows.draws:
+        draft, notices = _from_draws(rows, timetable, settings, module, found, prefix)
+    elif module is None:
         draft, notices = _from_propensities(rows, timetable, settings)
     else:
-        prefix = None if key_prefix is None else str(key_prefix)
         draft, notices = _from_checkpoints(rows, timetable, settings, module, found, prefix)
     for warning in rows.warnings:
         warnings.warn(f"cramtorch: {warning}", stacklevel=2)
     draft.write(folder)
     n_rows = sum(len(step.rows) for step in draft.steps)
     notices = [*rows.notices, *passed_over, *timetable.notices, *notices]
-    return ImportedLog(folder, n_rows, len(draft.steps), draft.numbering.names, tuple(notices), module)
+    arm_names = draft.numbering.names if isinstance(draft, Draft) else ()
+    return ImportedLog(folder, n_rows, len(draft.steps), arm_names, tuple(notices), module)
 
 
 def _find_policies(checkpoints: Any, policy: Any) -> tuple[nn.Module | None, list[Checkpoint], list[str]]:
@@ -193,6 +201,33 @@ def _from_propensities(rows: LoggedRows, timetable: Timetable, settings: ImportS
     steps = [ScheduledStep(batch, None) for batch in timetable.batches]
     missing = "With no checkpoint there is no headline. You get the mixture, its lifts, and the checks that apply."
     return Draft(rows, steps, numbering, available, _distributions(rows, numbering)), [*notices, missing]
+
+
+def _from_draws(
+    rows: LoggedRows,
+    timetable: Timetable,
+    settings: ImportSettings,
+    policy: nn.Module | None,
+    found: list[Checkpoint],
+    prefix: str | None,
+) -> tuple[DrawnDraft, list[str]]:
+    assert rows.draws is not None
+    if policy is None or (plan := plan_every_step(rows, timetable, found, settings.saved)) is None:
+        raise CramError(
+            f"checkpoints: a log with log_propensity= needs one for each of its {len(timetable.batches):,} steps, and "
+            f"there are {len(found):,}.{describe_gap(found)} Give them all, or record the next run with "
+            "cramtorch.Recorder, whose checkpoint_every can save fewer."
+        )
+    if rows.available and not rows.available.is_ordered:
+        raise CramError("available: with log_propensity=, give a column for each item, in the policy's order.")
+    steps, notices = plan
+    _check_enough_steps(rows, len(steps))
+    available = rows.available.values if rows.available else None
+    replayer = Replayer(policy, found, prefix, rows, timetable.batches, available)
+    return DrawnDraft(steps, replayer, rows.draws), [
+        *notices,
+        "The logged log-propensities agree with the checkpoints.",
+    ]
 
 
 def _from_checkpoints(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from cramtorch.calling import policy_calls
+from cramtorch.calling import distributions, policy_calls
 from cramtorch.errors import CramError
 from cramtorch.importing.checkpoints import Checkpoint, load_weights
 from cramtorch.importing.contexts import ContextsOf
@@ -70,7 +70,7 @@ class Replayer:
         self.contexts_of = self._find_form(max(batches, key=len))
         self._widths: dict[tuple[torch.Size, ...], int] = {}
         self.n_arms = max(map(self.count_arms, batches))
-        if available is not None and available.shape[1] != self.n_arms:
+        if available is not None and log.draws is None and available.shape[1] != self.n_arms:
             raise CramError(
                 f"available: the log has {available.shape[1]} such columns, but the policy has {self.n_arms} "
                 "arms. Name one for each with available=, or list the arms with arms=. If they are no masks, name "
@@ -142,6 +142,14 @@ class Replayer:
         mask = None if self.available is None else torch.from_numpy(self.available[rows])
         with torch.no_grad():
             output = policy_calls.call(self.policy, contexts, mask)
+        if distributions.is_distribution(output) != (self.log.draws is not None):
+            raise CramError(
+                f"log_propensity: the policy returns a {type(output).__name__}. Name a column of log-probabilities "
+                "with log_propensity= if it returns a distribution, and only then. Listed arms, and so a Categorical, "
+                "take propensity=."
+            )
+        if self.log.draws:
+            return 1
         policy_calls.check_output("policy", output, len(rows), None)
         return output.shape[1]
 

@@ -40,6 +40,14 @@ class PerArm:
 
 
 @dataclass(frozen=True)
+class LoggedDraws:
+    """Actions that were drawn from distributions: (rows, numbers of an action) and (rows,), both float64."""
+
+    actions: np.ndarray
+    log_propensities: np.ndarray
+
+
+@dataclass(frozen=True)
 class LoggedRows:
     """A log's rows, in the order of its table. What it lacks is None.
 
@@ -50,6 +58,7 @@ class LoggedRows:
         propensities: (rows,) of the chosen action.
         distributions: every arm's probability.
         warnings: those of the notices that put the estimates in doubt.
+        draws: for a log with log-propensities, whose `actions` are then not arms.
     """
 
     table: Table
@@ -64,6 +73,7 @@ class LoggedRows:
     available: PerArm | None
     notices: tuple[str, ...]
     warnings: tuple[str, ...]
+    draws: LoggedDraws | None = None
 
     def place(self, row: int) -> str:
         return f"{self.table.source}, {self.table.unit} {self.table.positions[row]}"
@@ -76,7 +86,12 @@ def read_rows(
     if settings.reward is not None and settings.cost is not None:
         raise CramError("cost: the reward is given too. Name one of the two; a cost is read as a negative reward.")
     named_contexts = take_named_columns(columns, contexts)
-    roles = {"action": columns.role("action", settings.action)}
+    parts = (
+        []
+        if settings.log_propensity is None
+        else columns.take(columns.named(["action" if settings.action is None else settings.action], "action"))
+    )
+    roles = {"action": parts[0] if parts else columns.role("action", settings.action)}
     roles["reward"] = columns.role("reward", settings.reward) if settings.cost is None else None
     roles["cost"] = None if roles["reward"] else columns.role("cost", settings.cost)
     action, outcome = roles["action"], roles["reward"] or roles["cost"]
@@ -96,7 +111,13 @@ def read_rows(
     steps, are_times = _read_steps(columns, roles["step"]) if roles["step"] else (None, False)
     if steps is None and settings.batch_size is None:
         roles["time"], steps, are_times = _read_time(columns)
-    roles["propensity"], propensities, distributions = _read_propensities(columns, settings.propensity, actions)
+    draws: LoggedDraws | None = None
+    propensities: np.ndarray | None
+    if parts:
+        roles["log_propensity"], draws = _read_draws(columns, parts, settings)
+        propensities, distributions = np.exp(draws.log_propensities.clip(max=700)), None
+    else:
+        roles["propensity"], propensities, distributions = _read_propensities(columns, settings.propensity, actions)
     masks = columns.named(settings.available, "available") or _find_masks(columns)
     available = _read_masks(columns, columns.take(masks)) if masks else None
     may_be_weights = columns.like(_WEIGHTS)
@@ -116,7 +137,17 @@ def read_rows(
         notices.append(f"{n_lacking:,} rows have no reward. They are stored as not yet arrived, never as 0.")
     timing = steps, are_times, roles["step"] is not None
     tables = propensities, distributions, available
-    return LoggedRows(table, logged, actions, rewards, *timing, *tables, tuple(notices), tuple(doubts))
+    return LoggedRows(table, logged, actions, rewards, *timing, *tables, tuple(notices), tuple(doubts), draws)
+
+
+def _read_draws(columns: LogColumns, parts: list[Column], settings: ImportSettings) -> tuple[Column, LoggedDraws]:
+    """The column of log-propensities, and what it and the columns of the action's `parts` hold."""
+    if settings.propensity is not None or settings.arms or settings.first_arm is not None:
+        raise CramError("log_propensity: its actions are not listed arms. Leave out propensity, arms and first_arm.")
+    column = columns.role("log_propensity", settings.log_propensity)
+    assert column is not None
+    actions = columns.matrix(parts, "Give each action as the numbers that the policy drew")
+    return column, LoggedDraws(actions, columns.numbers(column, "Every row needs the log-probability of its action"))
 
 
 def _read_steps(columns: LogColumns, column: Column) -> tuple[np.ndarray, bool]:
@@ -149,6 +180,7 @@ def _read_propensities(
     if len(family) < 2 and (column := columns.role("propensity", family[0].index if family else None)):
         values = columns.numbers(column, way_out)
         hint = "Give above 0 and up to 1: not a percentage, a logarithm or an inverse"
+        hint += ". For a policy that returns a distribution, name the logarithms with log_propensity="
         columns.refuse(column, (values <= 0) | (values > 1 + 1e-6), f"cannot be a chosen arm's probability. {hint}")
         return column, values, None
     family = family or in_numeric_order(columns.like(_DISTRIBUTIONS))

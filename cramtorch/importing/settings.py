@@ -16,6 +16,7 @@ class ImportSettings(Settings):
     cost: ColumnKey | None = None
     step: ColumnKey | None = None
     propensity: ColumnKey | None = None
+    log_propensity: ColumnKey | None = None
     available: ColumnKeys = ()
     ignore: ColumnKeys = ()
     batch_size: int | None = setting(None, ge=1)

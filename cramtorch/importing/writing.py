@@ -1,7 +1,7 @@
 """Writing an imported store: all of it, or nothing."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,23 +42,7 @@ class Draft:
     replayed: np.ndarray | None = None
 
     def write(self, folder: Path) -> None:
-        """Write beside the folder and rename, since the first steps alone would pass for a whole store."""
-        target, notes = folder.resolve(), {"arm_names": list(self.numbering.names)}
-        if self.log.warnings:
-            notes["cramtorch_warnings"] = list(self.log.warnings)
-        try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(prefix=".importing-", dir=target.parent) as scratch:
-                with closing(StoreWriter(draft := Path(scratch, "store"), notes=notes)) as writer:
-                    self._add_steps(writer)
-                if target.exists():
-                    target.rmdir()
-                draft.rename(target)
-            sync_folder(target.parent)
-        except (OSError, StoreError) as error:
-            # The writer's own advice is to resume, which an import cannot.
-            cause = getattr(error if isinstance(error, OSError) else error.__context__, "strerror", None) or error
-            raise StoreError(f"{folder}: cannot write the store: {cause}. Mend that, and import again.") from error
+        write_store(folder, {"arm_names": list(self.numbering.names)}, self.log.warnings, self._add_steps)
 
     def _add_steps(self, writer: StoreWriter) -> None:
         policy = self.replayer.policy if self.replayer else None
@@ -100,3 +84,23 @@ class Draft:
                 {"contexts": contexts} | {k: torch.from_numpy(v) for k, v in columns.items()},
                 n_arms,
             )
+
+
+def write_store(
+    folder: Path, notes: dict[str, Any], warnings: Sequence[str], add_steps: Callable[[StoreWriter], None]
+) -> None:
+    """Write beside the folder and rename, since the first steps alone would pass for a whole store."""
+    target, notes = folder.resolve(), notes | ({"cramtorch_warnings": list(warnings)} if warnings else {})
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".importing-", dir=target.parent) as scratch:
+            with closing(StoreWriter(draft := Path(scratch, "store"), notes=notes)) as writer:
+                add_steps(writer)
+            if target.exists():
+                target.rmdir()
+            draft.rename(target)
+        sync_folder(target.parent)
+    except (OSError, StoreError) as error:
+        # The writer's own advice is to resume, which an import cannot.
+        cause = getattr(error if isinstance(error, OSError) else error.__context__, "strerror", None) or error
+        raise StoreError(f"{folder}: cannot write the store: {cause}. Mend that, and import again.") from error
