@@ -15,6 +15,7 @@ nav:
   - Tutorial: tutorial.md
   - How-to guides:
       - Record your own bandit: own-bandit.md
+      - Prices, slates and text: actions.md
       - Import a log: importing.md
       - Watch it live: live.md
       - Read the reports: reports.md
