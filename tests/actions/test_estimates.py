@@ -302,3 +302,15 @@ def test_a_gpu_gives_the_cpus_result(tmp_path):
     on_cpu, on_gpu = (evaluate(tmp_path, slates(), device=device) for device in ("cpu", "cuda"))
     assert on_gpu.warnings == on_cpu.warnings
     assert numbers(on_gpu.headline) == pytest.approx(numbers(on_cpu.headline), abs=1e-5)
+
+
+@pytest.mark.parametrize(("late_speed", "has_warning"), [(1, False), (4, True)])
+def test_late_change_compares_the_total_variation_of_equal_stretches(tmp_path, late_speed, has_warning):
+    means = np.cumsum([0.05] * 34 + [0.05 * late_speed] * 4)
+    result = evaluate(tmp_path, shifting(tmp_path, means, 300), quick=True)
+    # Unit normals that are m apart differ by erf(m / √8). The last stretch is four steps long.
+    late, earlier = (math.erf(0.2 * speed / 8**0.5) for speed in (late_speed, 1))
+    assert result.late_change == pytest.approx((late + 0.02) / (earlier + 0.02), rel=0.2)
+    assert any("changed late" in warning for warning in result.warnings) == has_warning
+    for name in ("cram_stable", "cram_weighted"):
+        assert abs(result.estimates[name].value - means[-1]) < 3.5 * result.estimates[name].std_error
