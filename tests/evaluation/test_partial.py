@@ -51,7 +51,10 @@ def test_any_checkpoints_give_the_last_ones_value_and_lifts(tmp_path, steps):
         log, {step: partial(policy, step) for step in steps}, tmp_path, saved="before" if steps != [20] else "after"
     )
     result = cramtorch.evaluate(imported, baseline=partial(policy, 10))
-    assert list(result.estimates) == ["cram_stable", "mixture"] and result.headline.policy_step == steps[-1]
+    has_acted = steps != [20]
+    assert list(result.estimates) == ["cram_stable", "mixture", *["cram_weighted"] * has_acted]
+    assert ("never acted" in result.not_measurable.get("cram_weighted", "")) != has_acted
+    assert result.headline.policy_step == steps[-1]
     assert holds(result.headline, 0.4 + lift(steps[-1]), 0.04)
     assert holds(result.answers["lift_over_uniform"], lift(steps[-1]), 0.04)
     assert holds(result.answers["lift_over_baseline"], lift(steps[-1] - 10), 0.04)

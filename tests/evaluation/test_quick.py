@@ -14,7 +14,7 @@ def store(tmp_path_factory):
 
 def test_it_gives_the_defaults_numbers_without_the_published_estimators(store):
     quick, default = (cramtorch.evaluate(store, mlp(), baseline=mlp(seed=1), quick=each) for each in (True, False))
-    assert quick.estimates == {name: default.estimates[name] for name in ("cram_stable", "mixture")}
+    assert quick.estimates == {name: default.estimates[name] for name in ("cram_stable", "mixture", "cram_weighted")}
     assert (quick.answers, quick.learning_curve, quick.checks) == (
         default.answers,
         default.learning_curve,

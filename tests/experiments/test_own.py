@@ -141,7 +141,7 @@ def test_each_replication_starts_from_a_copy_of_a_module_and_of_an_environment()
 
 def test_the_error_of_sampled_true_values_does_not_pass_for_a_bias():
     sizes = {"steps": 4, "batch_size": 100, "truth_rows": 100, "replications": 50, "quick": True}
-    _, row = cramtorch.study("linear_greedy", altered(reward=lambda _, means, g: means), **sizes).summary
+    _, row, _ = cramtorch.study("linear_greedy", altered(reward=lambda _, means, g: means), **sizes).summary
     # A random arm's mean has a deviation of 0.25, so 100 rows leave 0.025.
     assert row.bias_mc_error == pytest.approx(0.025, rel=0.5) and row.bias_mc_error > 3 * row.mean_std_error / 50**0.5
 

@@ -18,7 +18,7 @@ from tests.experiments.test_run import experiment
 def test_a_replication_equals_a_single_run_with_the_same_draws(tmp_path, algorithm, weights):
     both = experiment(algorithm, seed=3, splitting={"weights": weights})
     outcomes, single = engine.run_block(both, range(4, 7)), run(both, tmp_path, replication=5)
-    assert len(single.estimates) == 8
+    assert len(single.estimates) == 9
     for name, estimate in single.estimates.items():
         for field in engine.FIELDS:
             assert outcomes[f"{name}.{field}"][1] == pytest.approx(getattr(estimate, field), rel=1e-3, abs=1e-4)
