@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from habits import History, common_habits, overfitted_tables, play
 from histories import EVENTS, LATER_EVENTS, generate
-from scoring import OURS, RIVAL, kept, markdown, score
+from scoring import OURS, RIVAL, kept, markdown, score, stack_runs
 from torch import Tensor
 
 from cramtorch.estimators.registry import WEIGHTED
@@ -50,8 +50,7 @@ def measure_run(history: History, seed: int, evaluation: dict[str, Any]) -> dict
 
 
 def replicate(histories: Sequence[History], seeds: range, evaluation: dict[str, Any]) -> Outcomes:
-    runs = [measure_run(history, seed, evaluation) for history, seed in zip(histories, seeds, strict=True)]
-    return {name: torch.tensor([run[name] for run in runs], dtype=torch.float64) for name in runs[0]}
+    return stack_runs([measure_run(history, seed, evaluation) for history, seed in zip(histories, seeds, strict=True)])
 
 
 def is_covered(outcomes: Outcomes, name: str) -> Tensor:

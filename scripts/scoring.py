@@ -37,6 +37,10 @@ def kept(path: Path, measure: Callable[..., Outcomes], *arguments: Any) -> Outco
     return {name: torch.tensor(column, dtype=torch.float64) for name, column in json.loads(path.read_text()).items()}
 
 
+def stack_runs(runs: Sequence[dict[str, float]]) -> Outcomes:
+    return {name: torch.tensor([run[name] for run in runs], dtype=torch.float64) for name in runs[0]}
+
+
 @dataclass(frozen=True)
 class Score:
     """RMSE, bias and mean width are ratios to the rival's RMSE and width. `ratio_error` is by the delta method."""
@@ -53,9 +57,9 @@ class Score:
         return [*figures, f"{self.bias:+.2f}", f"{self.width:.2f}"]
 
 
-def score(outcomes: Outcomes, name: str) -> Score:
-    errors, rival_errors = (outcomes[f"{each}.value"] - outcomes[f"{each}.truth"] for each in (name, RIVAL))
-    width, rival_width = ((outcomes[f"{each}.ci_high"] - outcomes[f"{each}.ci_low"]).mean() for each in (name, RIVAL))
+def score(outcomes: Outcomes, name: str, rival: str = RIVAL) -> Score:
+    errors, rival_errors = (outcomes[f"{each}.value"] - outcomes[f"{each}.truth"] for each in (name, rival))
+    width, rival_width = ((outcomes[f"{each}.ci_high"] - outcomes[f"{each}.ci_low"]).mean() for each in (name, rival))
     squares, rival_squares, root_n = errors.square(), rival_errors.square(), math.sqrt(len(errors))
     ratio = float((squares.mean() / rival_squares.mean()).sqrt())
     ratio_error = ratio * float((squares / squares.mean() - rival_squares / rival_squares.mean()).std()) / (2 * root_n)

@@ -173,7 +173,10 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=SEED, help="the first setting's; each later one takes the next")
     parser.add_argument("--runs", type=int, default=500, help="the most for any setting")
     options = parser.parse_args()
-    found = {cell: cell.outcomes(options.data, options.output, seed, options.runs) for seed, cell in enumerate(cells(), options.seed)}
+    found = {
+        cell: cell.outcomes(options.data, options.output, seed, options.runs)
+        for seed, cell in enumerate(cells(), options.seed)
+    }
     print("\n".join(tables(found)))
 
 

@@ -103,6 +103,13 @@ class HierarchicalRewardModel:
         """(..., rows, arms) from all rows, the chunk's own included. It may compare policies, but never score one."""
         return self._table(chunk, self._final_fit)
 
+    def context_effects(self, rows: slice) -> Tensor:
+        """(..., rows) the regression on all rows, for the average arm. It has too few terms to recall a row."""
+        slopes = self._final_fit.shared[..., 1:].clone()
+        slopes[..., : self._n_arm_columns - 1] += self._final_fit.of_arms[..., 1:].mean(-2)
+        features = self._encoder.features(rows)
+        return (features @ slopes[..., None].to(features.dtype))[..., 0]
+
     def _table(self, chunk: Chunk, fit: _Fit) -> Tensor:
         dtype = self._log.dtype
         features = chunk.shared(self._encoder.of_chunk).to(dtype)

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from cramtorch.estimators.anchors import Anchors
 from cramtorch.estimators.heavy_ratios import RatioMoments
 from cramtorch.estimators.stable.blend import PRIOR_ROWS, TINY, Blend
+from cramtorch.estimators.stable.context_control import take_out_context_effects
 from cramtorch.estimators.stable.policy_tables import PolicyTables
 from cramtorch.logs.chunks import Chunk, Sample
 from cramtorch.logs.log import Log
@@ -31,12 +32,14 @@ class PeriodScores:
         covariances: (..., periods, columns, columns) of one row's scores.
         residual_variances: (..., periods, columns) the variance of a residual where that column's policies disagree.
         variance_slope: (...) how fast the variance of a late score grows with its mean, relative to that variance.
+        shared_variance: (...) that of an error which the logging policies' means have in common.
     """
 
     means: Tensor
     covariances: Tensor
     residual_variances: Tensor
     variance_slope: Tensor
+    shared_variance: Tensor | float = 0.0
 
 
 class AnchorScores:
@@ -96,6 +99,12 @@ class AnchorScores:
     def finish(self) -> PeriodScores:
         log, anchors, periods = self._log, self._anchors, self._anchors.periods
         means = (log.total(self._score_sums) / periods.sizes).movedim(0, -1)
+        shared_variance: Tensor | float = 0.0
+        if not log.space.is_listed and self.row_scores[0] is not None:
+            # A baseline alone takes no noise from a logging policy's score, which is the plain reward.
+            scores = self.row_scores[0][1]
+            shared_variance = take_out_context_effects(scores, self._blend.context_effects(), log, anchors)
+            means[..., 0] = periods.sums(lambda rows: scores[..., place_in(rows, periods.rows)]) / periods.sizes
         degrees_of_freedom = anchors.pool(periods.sizes - 1)
         counts, squares = anchors.pool(log.total(self._residual_sums))
         counts[0] = degrees_of_freedom
@@ -113,7 +122,7 @@ class AnchorScores:
         third_moments = central_sums[1] / (degrees_of_freedom + PRIOR_ROWS)
         late_slope = (third_moments / seen_variances.square())[..., max(0, len(anchors) - 3)]
         calibrated = self._calibrated(covariances, seen_variances)
-        return PeriodScores(means, calibrated, residual_variances, late_slope + self._blend.skewness)
+        return PeriodScores(means, calibrated, residual_variances, late_slope + self._blend.skewness, shared_variance)
 
     def weighted_scores(self, weights: Tensor, columns: list[int]) -> Tensor:
         """(..., the periods' rows) the sum of some columns' scores, with `weights` (..., periods, columns)."""

@@ -14,6 +14,7 @@ PRIOR_ROWS = 2
 TINY = 1e-12
 # How much each table varies over the arms is read from each period's first rows: this many, or fewer for many arms.
 _PILOT_ROWS, _PILOT_ENTRIES = 100, 2**16
+_EFFECT_ROWS = 2**15
 
 
 class Blend:
@@ -75,6 +76,11 @@ class Blend:
         """(..., rows, arms) the shared model after all rows, but for its level. It compares policies."""
         per_unit = (self._model.unit[..., 0] * self._per_scale).to(self._log.dtype)
         return self._model.predict_in_hindsight(chunk).mul_(per_unit[..., None, None])
+
+    def context_effects(self) -> Tensor:
+        """(..., the periods' rows) what the shared model makes of each context, in its own unit."""
+        ranges = self._log.ranges(_EFFECT_ROWS, self._anchors.periods.rows)
+        return torch.cat([self._model.context_effects(rows) for rows in ranges or [slice(0, 0)]], -1)
 
     def _tables(self, chunk: Chunk) -> list[Tensor]:
         tables = [chunk.shared(self._model.predict)]

@@ -190,6 +190,7 @@ class _PolicySequence:
     def curve(self, confidence: float) -> Interval:
         were_run = upload(self._anchors.is_runnable.nonzero()[0], self._log.device)
         values, variances = self.posterior.of(self._value_contrasts[were_run])
+        variances = (variances.movedim(-1, 0) + self.period_scores.shared_variance).movedim(0, -1)
         centre, scale = self._blend.centre[..., None], self._blend.scale[..., None]
         variances, (least, most) = (1 + MARGIN) * scale.square() * variances, value_bounds(self._log)
         slopes, bounds = [self._variance_slope(variances)], (least[..., None], most[..., None])
@@ -222,9 +223,12 @@ class _PolicySequence:
     def _of_value(self, terms: RowTerms) -> RowTerms:
         """Unlike a difference, a value has the rewards' level, their skewness and their range."""
         assert terms.least_variance is not None
-        variance = terms.variance_factor * (terms.least_variance + terms.offset_variance)
+        offset_variance = terms.offset_variance + self._blend.scale.square() * self.period_scores.shared_variance
+        variance = terms.variance_factor * (terms.least_variance + offset_variance)
         slope, offset = self._variance_slope(variance[..., None])[..., 0], terms.offset + self._blend.centre
-        return replace(terms, offset=offset, variance_slope=slope, bounds=value_bounds(self._log))
+        return replace(
+            terms, offset=offset, offset_variance=offset_variance, variance_slope=slope, bounds=value_bounds(self._log)
+        )
 
     def _posterior_terms(self, evidence: _Evidence, posterior: Posterior, contrast: Tensor) -> RowTerms:
         """Given the scales' weights, the posterior mean is linear in the rows' scores. The rest is the prior's."""

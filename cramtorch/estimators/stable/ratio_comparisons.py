@@ -14,13 +14,15 @@ from cramtorch.logs.log import Log
 
 # The gain only shapes a prior, so its ratios may be capped.
 _MOST_RATIO = 4.0
+# A gain that was measured counts for this many times as much as one that a learner merely predicts.
+_CREDIT = 3.0
 
 
 class RatioComparisons:
     """In place of `PolicyComparisons`. An anchor is compared with the target on its own period, where it is light.
 
     A baseline prefers no policy to another. So what a changed decision gains is read from the residuals, as one number
-    for the whole run: with its sign for the modelled gaps, and period by period without it for the predicted gain.
+    for the whole run. Its size is summed period by period, so that a rise and a fall do not cancel.
     """
 
     def __init__(self, log: Log, anchors: Anchors, blend: Blend) -> None:
@@ -55,10 +57,6 @@ class RatioComparisons:
         gains, seen_distances = self._log.total(self._gain_sums).unbind(1)
         # One more changed decision is imagined, which gained or lost a deviation of the rewards.
         n_changed = seen_distances.sum() + 1
-        net_gain, gross_gain = gains.sum() / n_changed, (gains.abs().sum() + 1) / n_changed
-        return PolicyDifferences(
-            distances,
-            modelled_gaps=net_gain * distances,
-            consensus=torch.zeros_like(distances),
-            predicted_gain=gross_gain,
-        )
+        gain = ((gains.abs().sum() + 1) / n_changed).copysign(gains.sum())
+        nothing = torch.zeros_like(distances)
+        return PolicyDifferences(distances, modelled_gaps=nothing, consensus=nothing, predicted_gain=_CREDIT * gain)
