@@ -20,6 +20,7 @@ class DatasetSummary:
     Attributes:
         n_rows: None for a simulated distribution.
         n_features: before encoding.
+        n_classes: None where the actions cannot be listed.
         label: the label column of a table.
         notices: what was left out or repaired, one sentence each.
     """
@@ -27,7 +28,7 @@ class DatasetSummary:
     name: str
     n_rows: int | None
     n_features: int
-    n_classes: int
+    n_classes: int | None
     arm_names: tuple[str, ...]
     label: str | None = None
     notices: tuple[str, ...] = ()
@@ -40,7 +41,12 @@ class Dataset(ABC):
         contexts: (points, *context_shape) float32, equally likely points that stand for the whole distribution.
         means: (points, arms) float64, each arm's mean reward at those points.
         noise: the standard deviation of the normal noise on every reward.
+
+    Attributes:
+        action: what it takes, which is an "arm" wherever the actions are listed.
     """
+
+    action: str | None = "arm"
 
     def __init__(self, summary: DatasetSummary, contexts: Tensor, means: Tensor, noise: float) -> None:
         self.summary, self.contexts, self.means, self.noise = summary, contexts, means, read_noise(noise)
@@ -64,7 +70,7 @@ class Dataset(ABC):
                 total = total + (policy(contexts.to(device)) * means.to(device)).sum((-2, -1))
         return total / len(self.contexts)
 
-    def uniform_value(self) -> float:
+    def uniform_value(self) -> float | None:
         return float(self.means.mean())
 
 

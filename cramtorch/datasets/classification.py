@@ -15,7 +15,7 @@ class Classification(Population):
     """
 
     def __init__(self, summary: DatasetSummary, features: np.ndarray, labels: np.ndarray, noise: float = 1.0) -> None:
-        means = torch.zeros(len(labels), summary.n_classes, dtype=torch.float64)
+        means = torch.zeros(len(labels), len(summary.arm_names), dtype=torch.float64)
         means.scatter_(1, torch.tensor(labels, dtype=torch.int64).unsqueeze(1), 1.0)
         super().__init__(summary, torch.tensor(features, dtype=torch.float32).contiguous(), means, noise)
 

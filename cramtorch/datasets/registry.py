@@ -9,6 +9,7 @@ from cramtorch.datasets.base import Dataset
 from cramtorch.datasets.classification import load_bundled
 from cramtorch.datasets.clicks import Clicks
 from cramtorch.datasets.simulated import Synthetic, Wheel
+from cramtorch.datasets.unlisted import Prices, Slates
 from cramtorch.errors import CramError
 from cramtorch.validation.settings import refuse_unknown
 
@@ -18,6 +19,16 @@ _BUILT_IN: dict[str, Callable[..., Dataset]] = {
     "clicks": Clicks,
     **{name: partial(load_bundled, name) for name in ("digits", "wine", "breast_cancer")},
 }
+_UNLISTED: dict[str, Callable[..., Any]] = {"prices": Prices, "slates": Slates}
+
+
+def built_in_environment(config: Mapping[str, Any]) -> Callable[[], Any] | None:
+    """What builds the environment that `config` names, if its actions cannot be listed."""
+    settings = dict(config)
+    if (kind := settings.pop("kind", None)) not in _UNLISTED:
+        return None
+    refuse_unknown(settings, inspect.signature(_UNLISTED[kind]).parameters, kind, "dataset.")
+    return partial(_UNLISTED[kind], **settings)
 
 
 def build_dataset(config: Mapping[str, Any]) -> Dataset:
@@ -33,6 +44,7 @@ def build_dataset(config: Mapping[str, Any]) -> Dataset:
 
         return load_openml(**settings)
     if kind not in _BUILT_IN:
-        raise CramError(f"dataset: {kind!r} is not known. Choose from {', '.join(_BUILT_IN)}, file and openml.")
+        known = ", ".join([*_BUILT_IN, *_UNLISTED])
+        raise CramError(f"dataset: {kind!r} is not known. Choose from {known}, file and openml.")
     refuse_unknown(settings, inspect.signature(_BUILT_IN[kind]).parameters, kind, "dataset.")
     return _BUILT_IN[kind](**settings)

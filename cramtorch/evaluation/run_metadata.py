@@ -17,12 +17,13 @@ class Truth:
 
     Attributes:
         values: V(π_t) by t (as text, being a JSON key), for some steps and always the estimators' targets.
-        without_exploration: of π_{T−1}'s likeliest arm, with T = `n_steps`.
+        uniform: None if there is no uniform policy, or its value is not known.
+        without_exploration: of π_{T−1}'s likeliest arm, with T = `n_steps`; None for a distribution.
     """
 
     values: dict[str, float]
-    uniform: float
-    without_exploration: float
+    uniform: float | None
+    without_exploration: float | None
     n_steps: int
 
 
@@ -76,9 +77,9 @@ def _with_truth(findings: Findings, truth: Truth, targets: dict[str, Target]) ->
     if findings.n_steps == truth.n_steps:
         final = values[truth.n_steps - 1]
         answers = {
-            "lift_over_uniform": final - truth.uniform,
+            "lift_over_uniform": None if truth.uniform is None else final - truth.uniform,
             "lift_over_first": final - values[0],
-            "without_exploration": float(truth.without_exploration),
+            "without_exploration": None if truth.without_exploration is None else float(truth.without_exploration),
         }
 
     def answered(questions: dict[str, Estimate]) -> dict[str, Estimate]:

@@ -101,7 +101,7 @@ class BlockRunner:
             yield
 
     def _make_plan(self, block: Block, group: Group, target: Target) -> Plan:
-        is_built_in = isinstance(self.policy.module, Policy)
+        is_built_in = isinstance(self.policy.module, Policy) and self.policy.module.lists_arms
         with self.running():
             self.policy.load(block.part(slice(0, 1)).shared)
             varying = Source.NOTHING if is_built_in else Source.ROWS | Source.CHECKPOINT

@@ -11,16 +11,18 @@ from torch import Tensor, nn
 
 from cramtorch.calling.policy_calls import evaluating
 from cramtorch.datasets.base import Dataset
-from cramtorch.datasets.registry import build_dataset
+from cramtorch.datasets.registry import build_dataset, built_in_environment
 from cramtorch.draws import Draws, sample_actions
 from cramtorch.errors import CramError
 from cramtorch.estimators.registry import ESTIMATORS, Target
 from cramtorch.evaluation.driver import choose_target
 from cramtorch.evaluation.settings import EvaluationSettings, resolve_device
 from cramtorch.experiments import learner as own
-from cramtorch.experiments.environment import N_FOLDS, EnvironmentDataset
+from cramtorch.experiments.environment import N_FOLDS, EnvironmentDataset, ListedEnvironment
 from cramtorch.experiments.seeding import keeping_random_state, seed_globally
-from cramtorch.policies.registry import build_policy
+from cramtorch.experiments.unlisted_environment import UnlistedEnvironment, draw_actions
+from cramtorch.policies.policy import Algorithm
+from cramtorch.policies.registry import build_policy, read_algorithm
 from cramtorch.structured.trees import Tree, take_rows
 from cramtorch.validation.settings import read_value
 
@@ -33,6 +35,13 @@ _LIMITS = {"steps": 1_000_000, "rows": 100_000_000}
 LEARNING_KEYS = (*_POLICY_GROUPS, "dataset", "steps", "batch_size", "seed", "truth_rows", "checkpoint_every")
 # What a run that was started before a key existed had for it.
 _ADDED_KEYS = {"checkpoint_every": 1}
+# For each kind of action: its name in a message, and the algorithms and the datasets that have it.
+_FITTING = {
+    "arm": ("listed arms", "neural_greedy, linear_ucb or any other but reinforce_*", "dataset=digits, clicks or file"),
+    "price": ("a price", "reinforce_price", "dataset=prices, or an environment with contexts and mean_reward"),
+    "slate": ("a slate", "reinforce_slate", "dataset=slates, or an environment with contexts, mean_reward and n_items"),
+    None: ("actions that are not listed", "reinforce_price", ""),
+}
 
 
 @dataclass
@@ -40,11 +49,12 @@ class PlayedStep:
     """One batch, each tensor with the draws' leading dimensions. The policy learns from it as it stands afterwards.
 
     Attributes:
+        probabilities: None from a policy that returns a distribution.
         predictions: None from a user's learner, whose own the Recorder asks for.
     """
 
     contexts: Tree
-    probabilities: Tensor
+    probabilities: Tensor | None
     predictions: Tensor | None
     actions: Tensor
     rewards: Tensor
@@ -98,6 +108,7 @@ class Experiment:
         if settings.variance == "realized" and sizes["batch_size"] < 2:
             raise CramError("variance: 'realized' needs a batch_size of 2 or more. Use variance=paper.")
         device = resolve_device(config.get("device", "auto"))
+        environment = environment or built_in_environment(config["dataset"])
         if environment is None:
             dataset = build_dataset(config["dataset"])
         else:
@@ -108,19 +119,28 @@ class Experiment:
                 # A constructor may draw the problem itself, which must be the same for all seeds.
                 seed_globally(0)
                 built = environment()
-            dataset = EnvironmentDataset(
-                built, sizes["batch_size"], truth_rows, settings.memory_mb * 2**19, not learner
-            )
+            kind = UnlistedEnvironment if _is_unlisted(built) else ListedEnvironment
+            dataset = kind(built, sizes["batch_size"], truth_rows, settings.memory_mb * 2**19, not learner)
+        is_listed = not isinstance(dataset, UnlistedEnvironment)
         # A bad setting is refused before anything is written.
         if learner is None:
+            _check_fit(read_algorithm(config.get("algorithm")), dataset)
+            config = {key: value for key, value in config.items() if is_listed or key != "clipping"}
             spec = {group: config[group] for group in _POLICY_GROUPS if group in config}
-            spec |= {"context_shape": list(dataset.context_shape), "n_arms": dataset.n_arms, "steps": sizes["steps"]}
+            spec |= {"context_shape": list(dataset.context_shape), "steps": sizes["steps"]}
+            spec |= (
+                {"n_items": dataset.n_items} if isinstance(dataset, UnlistedEnvironment) else {"n_arms": dataset.n_arms}
+            )
             make_policy: Any = partial(build_policy, spec, network=network)
             make_policy()
         else:
-            own.check_learner(learner, take_rows(dataset.contexts, slice(sizes["batch_size"])), dataset.means.shape[1])
+            first_batch = take_rows(dataset.contexts, slice(sizes["batch_size"]))
+            own.check_learner(learner, first_batch, dataset.means.shape[1] if is_listed else None)
             make_policy = partial(own.build_learner, learner)
             config = {key: value for key, value in config.items() if key not in BUILT_IN_GROUPS}
+        if isinstance(dataset, UnlistedEnvironment):
+            with keeping_random_state(), evaluating(first_policy := make_policy(Draws(0))):
+                dataset.try_policy(partial(own.decide, first_policy))
         return cls(
             dataset,
             make_policy,
@@ -133,9 +153,13 @@ class Experiment:
         )
 
     @property
+    def lists_arms(self) -> bool:
+        return not isinstance(self.dataset, UnlistedEnvironment)
+
+    @property
     def plays_alone(self) -> bool:
-        """Whether users' code may draw from the global random streams, which playing then seeds and leaves so."""
-        return self.has_own_learner or not getattr(self.dataset, "follows_generator", True)
+        """Whether anything may draw from the global random streams, which playing then seeds and leaves so."""
+        return self.has_own_learner or not self.lists_arms or not getattr(self.dataset, "follows_generator", True)
 
     def target_steps(self, estimators: Iterable[str]) -> set[int]:
         """The policies whose true values these estimators are judged against."""
@@ -149,12 +173,7 @@ class Experiment:
             seed_globally(draws.seeds()[0])
         for step in range(self.steps):
             contexts, means = dataset.draw_contexts(draws, self.batch_size)
-            with evaluating(policy):
-                if self.has_own_learner:
-                    probabilities, predictions = own.act(policy, contexts, means.shape[-1]), None
-                else:
-                    probabilities, predictions = policy.act(contexts)
-            actions = sample_actions(probabilities, draws.uniform(self.batch_size))
+            probabilities, predictions, actions = self._act(policy, contexts, means, draws)
             if predictions is not None and not bool(predictions.sum().isfinite()):
                 raise CramError(f"algorithm: training diverged at step {step}. Lower algorithm.learning_rate.")
             rewards = dataset.draw_rewards(draws, means, actions)
@@ -166,21 +185,41 @@ class Experiment:
             else:
                 policy.update(played.contexts, played.actions, played.rewards, draws)
 
+    def _act(
+        self, policy: Any, contexts: Tree, means: Tensor, draws: Draws
+    ) -> tuple[Tensor | None, Tensor | None, Tensor]:
+        """The probabilities, the predictions and the actions of a `PlayedStep`."""
+        with evaluating(policy):
+            if not self.lists_arms:
+                output = own.decide(policy, contexts)
+                table = output if isinstance(output, Tensor) else None
+                return table, None, draw_actions(output, contexts, draws.seeds()[0])
+            if self.has_own_learner:
+                probabilities, predictions = own.act(policy, contexts, means.shape[-1]), None
+            else:
+                probabilities, predictions = policy.act(contexts)
+        return probabilities, predictions, sample_actions(probabilities, draws.uniform(self.batch_size))
+
     def true_value(
-        self, policy: nn.Module, transform: Callable[[Tensor], Tensor] = lambda same: same, step: int | None = None
+        self,
+        policy: nn.Module,
+        transform: Callable[[Tensor], Tensor] = lambda same: same,
+        step: int | None = None,
+        replication: int = 0,
     ) -> Tensor:
         """Where true values are sampled, a `step` that weighs little in every target gets one fold of the sample.
 
-        The folds take turns, so that a mixture's true value still rests on all of it.
+        The folds take turns, so that a mixture's true value still rests on all of it. Where actions are drawn for it,
+        each `replication` draws its own, so that their noise does not pass for a bias.
         """
 
         def act(contexts: Tree) -> Tensor:
-            return transform(own.act(policy, contexts, None) if self.has_own_learner else policy(contexts))
+            return transform(own.decide(policy, contexts) if self.has_own_learner else policy(contexts))
 
         is_light = step and all(target.get(step, 0) <= 1 / N_FOLDS for target in self._targets.values())
         with evaluating(policy):
-            if is_light and isinstance(self.dataset, EnvironmentDataset):
-                return self.dataset.true_value(act, self.device, fold=step)
+            if isinstance(self.dataset, EnvironmentDataset):
+                return self.dataset.true_value(act, self.device, step if is_light else None, replication)
             return self.dataset.true_value(act, self.device)
 
     @cached_property
@@ -188,6 +227,22 @@ class Experiment:
         sizes = np.full(self.steps, self.batch_size)
         saved = np.union1d(np.arange(0, self.steps, self.checkpoint_every), self.steps - 1)
         return {name: choose_target(name, sizes, self.settings, saved) for name in ESTIMATORS}
+
+
+def _is_unlisted(environment: Any) -> bool:
+    """One that has both interfaces is played by its arms. One that has a part of either is told what it lacks."""
+    is_listed = hasattr(environment, "sample") and hasattr(environment, "n_arms")
+    return not is_listed and any(callable(getattr(environment, name, None)) for name in ("contexts", "mean_reward"))
+
+
+def _check_fit(algorithm: Algorithm, dataset: Dataset) -> None:
+    if algorithm.action == (dataset.action or "price"):
+        return
+    (chosen, _, datasets), (taken, algorithms, _) = _FITTING[algorithm.action], _FITTING[dataset.action]
+    raise CramError(
+        f"algorithm: {algorithm.name} chooses {chosen}, but the dataset {dataset.summary.name} takes {taken}. Use "
+        f"algorithm={algorithms}, or a learner of your own. For {algorithm.name}, use {datasets}."
+    )
 
 
 def settings_in(config: Mapping[str, Any]) -> EvaluationSettings:

@@ -58,7 +58,9 @@ def study(
             `learn(contexts, actions, rewards)`. A module itself is copied for each replication. A built-in algorithm
             is given by its name, or by the keys of its YAML file.
         environment: an object with `n_arms`; `sample(n_rows, generator)`, which gives contexts and their rows × arms
-            mean rewards; and `reward(means, generator)`. A built-in dataset is given as a built-in algorithm is.
+            mean rewards; and `reward(means, generator)`. For a learner that returns a distribution,
+            `contexts(n_rows, generator)` and `mean_reward(contexts, actions)` take the place of the first two. A
+            built-in dataset is given as a built-in algorithm is.
         seed: fixes every draw, those from the global streams of PyTorch, NumPy and Python too, which are put back.
         workers: the processes that share the replications; -1 for one on each core.
         truth_rows: the sampled rows that true values are means over; by default 20 times a run's, and 20,000 or more.
@@ -113,7 +115,8 @@ def _read_learner(learner: Any) -> tuple[dict[str, Any], Callable[[], Any] | Non
 def _read_environment(environment: Any) -> tuple[dict[str, Any], Callable[[], Any] | None]:
     if isinstance(environment, str | Mapping):
         return {"kind": environment} if isinstance(environment, str) else dict(environment), None
-    is_factory = isinstance(environment, type) or (callable(environment) and not hasattr(environment, "sample"))
+    is_built = hasattr(environment, "sample") or hasattr(environment, "mean_reward")
+    is_factory = isinstance(environment, type) or (callable(environment) and not is_built)
     return {"_target_": _name(environment)}, environment if is_factory else lambda: environment
 
 

@@ -11,11 +11,12 @@ from torch import nn
 
 from cramtorch.api.evaluation import evaluate
 from cramtorch.calling import rounding
-from cramtorch.calling.policy_calls import as_contexts
+from cramtorch.calling.policy_calls import as_contexts, evaluating
 from cramtorch.draws import Draws
 from cramtorch.errors import CramError
 from cramtorch.estimators.registry import ESTIMATORS
 from cramtorch.evaluation import run_metadata
+from cramtorch.evaluation.architecture import run_on_rows
 from cramtorch.experiments.experiment import LEARNING_KEYS, Experiment, PlayedStep, check_same_config
 from cramtorch.experiments.seeding import keeping_random_state
 from cramtorch.logs.arm_tables import without_exploration
@@ -82,34 +83,38 @@ def _learn(
         stored = recorder.writer.earlier
         for step, played in enumerate(experiment.play(policy, draws)):
             if stored is not None and step < len(stored.sizes):
-                _replay(played, stored, step, policy if experiment.has_own_learner else None)
+                _replay(played, stored, step, policy, experiment.has_own_learner)
             else:
                 batch, is_last = (played.contexts, played.actions, played.rewards), step == experiment.steps - 1
                 recorder.record(policy, *batch, probabilities=played.probabilities, checkpoint=is_last)
             if step in truth_steps:
-                values[str(step)] = float(experiment.true_value(policy, step=step))
+                values[str(step)] = float(experiment.true_value(policy, step=step, replication=replication))
             advance()
-        greedy = float(experiment.true_value(policy, without_exploration))
+        greedy = None
+        if played.probabilities is not None:
+            greedy = float(experiment.true_value(policy, without_exploration, replication=replication))
         truth = run_metadata.Truth(values, experiment.dataset.uniform_value(), greedy, experiment.steps)
         recorder.writer.add_notes(**{run_metadata.RUN: record, run_metadata.TRUTH: asdict(truth)})
     return policy
 
 
-def _replay(played: PlayedStep, stored: Store, step: int, learner: nn.Module | None) -> None:
+def _replay(played: PlayedStep, stored: Store, step: int, policy: nn.Module, is_own: bool) -> None:
     """What the store says was done stands, even where another machine's rounding would have drawn another arm."""
     rows = stored.step_rows(step)
-    contexts = played.contexts if learner is None else as_contexts(played.contexts, learner)
+    contexts = as_contexts(played.contexts, policy) if is_own else played.contexts
     if not trees.are_equal(contexts, stored.contexts(rows).segments[0].tree):
         raise CramError(
             f"resume: the dataset gives other contexts at step {step + 1} than are stored. Has its file changed?"
         )
+    table, actions, device = played.probabilities, stored.actions[rows], played.actions.device
+    if table is None:
+        with evaluating(policy):
+            table, actions = run_on_rows(policy, stored, rows, device), stored.step_actions(step)
     # Training on another machine drifts further than one call's rounding, so this takes the wider allowance.
-    distances = stored.distances_from_log(played.probabilities, rows)
-    if learner is not None and rounding.allowance(is_half_precision=True).is_exceeded(distances):
+    distances = stored.distances_from_log(table, rows)
+    if is_own and rounding.allowance(is_half_precision=True).is_exceeded(distances):
         raise CramError(
             f"resume: the learner acts otherwise at step {step + 1} than is stored. Its code has changed, or it draws "
             "from a stream that the seed does not fix. Start anew in another output_dir."
         )
-    played.actions, played.rewards = (
-        column[rows].to(played.actions.device, copy=True) for column in (stored.actions, stored.rewards)
-    )
+    played.actions, played.rewards = (column.to(device, copy=True) for column in (actions, stored.rewards[rows]))

@@ -1,5 +1,5 @@
 """A study: many replications of a run. Those of a built-in algorithm advance together along a leading dimension, with
-no store; a user's learner plays one at a time, through the Recorder and `evaluate`.
+no store; a user's learner, a price and a slate play one at a time, through the Recorder and `evaluate`.
 
 Each finished block of them is saved under `blocks/`, so an interrupted study loses one block at most.
 """

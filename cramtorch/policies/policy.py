@@ -91,8 +91,10 @@ class Algorithm(Settings, ABC):
 
     Attributes:
         is_greedy: whether `explore` is even over the best arms and 0 elsewhere, which is cheaper to clip.
+        action: what it chooses: an "arm", a "price" or a "slate".
     """
 
+    action: ClassVar[str] = "arm"
     is_greedy: ClassVar[bool] = False
 
     @abstractmethod
@@ -113,18 +115,23 @@ class Policy(nn.Module):
     Attributes:
         step: t.
         floor: the least probability of an available arm at this step.
+        lists_arms: False for a price or a slate, whose policy returns a distribution and does not broadcast.
     """
 
+    lists_arms: ClassVar[bool] = True
     step: Tensor
     floor: Tensor
 
-    def __init__(self, model: RewardModel, algorithm: Algorithm, clipping: Clipping, spec: dict[str, Any]) -> None:
+    def __init__(
+        self, model: RewardModel, algorithm: Algorithm, clipping: Clipping | None, spec: dict[str, Any]
+    ) -> None:
         super().__init__()
         self.model, self.algorithm, self.clipping, self._spec = model, algorithm, clipping, spec
         self.context_shape, self.n_arms = model.context_shape, model.n_arms
         self._clip = apply_floor_to_greedy if algorithm.is_greedy else apply_floor
         self.register_buffer("step", torch.zeros_like(model.rows_seen[..., 0, 0], dtype=torch.int64))
-        self.register_buffer("floor", clipping.floor_at(self.step))
+        if clipping is not None:
+            self.register_buffer("floor", clipping.floor_at(self.step))
 
     @property
     def spec(self) -> dict[str, Any]:
@@ -161,9 +168,10 @@ class Policy(nn.Module):
             actions, rewards: (*leading, rows).
         """
         self._check_batch(contexts, actions, rewards)
-        self._learn(contexts, actions.long(), rewards.double(), draws)
+        self._learn(contexts, actions.long() if self.lists_arms else actions, rewards.double(), draws)
         self.step += 1
-        self.floor.copy_(self.clipping.floor_at(self.step))
+        if self.clipping is not None:
+            self.floor.copy_(self.clipping.floor_at(self.step))
 
     @torch.no_grad()
     def _decide(self, contexts: Tensor, available: Tensor | None) -> tuple[Tensor, Belief]:

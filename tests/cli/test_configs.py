@@ -12,7 +12,13 @@ from cramtorch.experiments.experiment import Experiment
 CONF = resources.files("cramtorch.conf")
 GROUPS = [group for group in CONF.iterdir() if group.is_dir() and group.name != "__pycache__"]
 CHOICES = sorted(f"{group.name}={file.name.removesuffix('.yaml')}" for group in GROUPS for file in group.iterdir())
-NEEDS = {"network=custom": ["network.target=torch.nn.Identity"]}
+NEEDS = {
+    "network=custom": ["network.target=torch.nn.Identity"],
+    "algorithm=reinforce_price": ["dataset=prices", "truth_rows=100"],
+    "algorithm=reinforce_slate": ["dataset=slates", "truth_rows=100"],
+    "dataset=prices": ["algorithm=reinforce_price", "truth_rows=100"],
+    "dataset=slates": ["algorithm=reinforce_slate", "truth_rows=100"],
+}
 
 
 def build(name, overrides):

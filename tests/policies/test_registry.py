@@ -9,10 +9,22 @@ from torch import nn
 
 from cramtorch.draws import Draws
 from cramtorch.errors import CramError
-from cramtorch.policies.registry import ALGORITHMS, CLIPPINGS, NETWORKS, STABILIZERS, build_policy
+from cramtorch.policies.registry import (
+    ALGORITHMS,
+    CLIPPINGS,
+    DISTRIBUTION_ALGORITHMS,
+    NETWORKS,
+    STABILIZERS,
+    build_policy,
+)
 
 SIZES = {"context_shape": [5], "n_arms": 4}
-GROUPS = {"algorithm": ALGORITHMS, "clipping": CLIPPINGS, "network": NETWORKS, "stabilizer": STABILIZERS}
+GROUPS = {
+    "algorithm": ALGORITHMS | DISTRIBUTION_ALGORITHMS,
+    "clipping": CLIPPINGS,
+    "network": NETWORKS,
+    "stabilizer": STABILIZERS,
+}
 
 
 @pytest.mark.parametrize("group", GROUPS)

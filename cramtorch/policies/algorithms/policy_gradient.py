@@ -32,6 +32,12 @@ class PolicyGradient(NetworkAlgorithm):
     def explore(self, belief: Belief, available: Tensor | None) -> Tensor:
         return hide_unavailable(belief.mean, available).softmax(-2)
 
+    def log_chance_and_entropy(self, outputs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
+        """log π(action) and the entropy of π on each row, from the network's (..., outputs, rows)."""
+        log_policy = outputs.log_softmax(-2)
+        taken = log_policy.gather(-2, actions.unsqueeze(-2))
+        return taken, -(log_policy.exp() * log_policy).sum(-2, keepdim=True)
+
 
 class Preferences(RewardModel):
     """Its belief is a logit for each arm. That says nothing of the reward, so every arm is predicted the baseline."""
@@ -59,9 +65,8 @@ class Preferences(RewardModel):
         self._n_updates += 1
         self._trainer = self._trainer or Trainer(self.network.parameters(), self.settings.weight_decay)
         with torch.enable_grad():
-            log_policy = self.network(contexts, draws)[-1].squeeze(-3).log_softmax(-2)
-            taken = log_policy.gather(-2, actions.unsqueeze(-2))
-            entropy = -(log_policy.exp() * log_policy).sum(-2, keepdim=True)
+            outputs = self.network(contexts, draws)[-1].squeeze(-3)
+            taken, entropy = self.settings.log_chance_and_entropy(outputs, actions)
             # Summed over replications, so that each has the gradient that it would have alone.
             loss = -(advantages * taken + self.settings.entropy * entropy).mean(-1).sum()
             self._trainer.descend(loss, self.settings.learning_rate * self.learning_rate_factor(self._n_updates))
