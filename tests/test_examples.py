@@ -51,6 +51,33 @@ def test_the_router_runs_offline_with_a_small_encoder(tmp_path, monkeypatch):
     assert truth > 0.6 and abs(result.headline.value - truth) < 4 * result.headline.std_error < 0.3
 
 
+@pytest.mark.parametrize(("name", "least_truth"), [("pricing.py", 8), ("slate_recommender.py", 0.4)])
+def test_a_price_or_a_slate_is_learned_and_its_estimate_is_near_the_truth(tmp_path, monkeypatch, name, least_truth):
+    monkeypatch.chdir(tmp_path)
+    result, truth = runpy.run_path(str(EXAMPLES / name))["main"](steps=20, batch_size=400)
+    assert truth > least_truth and abs(result.headline.value - truth) < 4 * result.headline.std_error < truth / 3
+
+
+def test_the_language_model_runs_offline_with_a_tiny_random_one(tmp_path, monkeypatch):
+    pytest.importorskip("peft", reason="needs the extra `text`")
+    from tokenizers import Tokenizer, models, pre_tokenizers
+    from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
+
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(EXAMPLES / "language_model.py"))
+    words = ["<end>", "good", "great", *sorted({*" ".join(names["PROMPTS"]).split()})]
+    tokenizer = Tokenizer(models.WordLevel({word: number for number, word in enumerate(words)}, "<end>"))
+    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
+    PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token="<end>").save_pretrained("tiny")
+    torch.manual_seed(0)
+    sizes = {"n_embd": 16, "n_layer": 2, "n_head": 2, "n_positions": 8, "bos_token_id": 0, "eos_token_id": 0}
+    GPT2LMHeadModel(GPT2Config(vocab_size=len(words), **sizes)).save_pretrained("tiny")
+    result, truth = names["main"]("tiny", steps=6, batch_size=100)
+    # It writes almost at random, so one of two tokens is kind with the chance 1 − (9/11)².
+    assert truth == pytest.approx(0.1 + 0.8 * (1 - (9 / 11) ** 2), abs=0.07)
+    assert abs(result.headline.value - truth) < 4 * result.headline.std_error < 0.3
+
+
 def test_the_vowpal_wabbit_example_values_its_last_model(tmp_path, monkeypatch):
     pytest.importorskip("vowpalwabbit")
     monkeypatch.chdir(tmp_path)
