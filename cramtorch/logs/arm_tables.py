@@ -47,6 +47,8 @@ def without_exploration(probabilities: Tensor) -> Tensor:
 def at_actions(table: Tensor, actions: Tensor) -> Tensor:
     """(..., rows) each row's entry at its action. `table` may have further leading dimensions."""
     (*leading, n_rows, n_arms), (*leading_strides, row_stride, arm_stride) = table.shape, table.stride()
+    if n_arms == 1:
+        return table[..., 0].clone()
     # `gather` is several times faster along one long dimension, so the rows and arms are read as one.
     span = (n_rows - 1) * row_stride + (n_arms - 1) * arm_stride + 1 if n_rows else 0
     places = torch.add(row_stride * torch.arange(n_rows, device=actions.device), actions, alpha=arm_stride)

@@ -39,6 +39,11 @@ class _Fit(NamedTuple):
     of_arms: Tensor
     effects: Tensor | None = None
 
+    def of_only_arm(self) -> Tensor:
+        """(..., 1 + features) θ + θ_a, where there is one arm, as for actions that cannot be listed."""
+        own = self.of_arms[..., 0, :]
+        return self.shared + torch.nn.functional.pad(own, (0, self.shared.shape[-1] - own.shape[-1]))
+
 
 class HierarchicalRewardModel:
     """Each row is predicted from the rows before its period, and from none before `since`.
@@ -113,10 +118,12 @@ class HierarchicalRewardModel:
     def _table(self, chunk: Chunk, fit: _Fit) -> Tensor:
         dtype = self._log.dtype
         features = chunk.shared(self._encoder.of_chunk).to(dtype)
-        shared_part = features @ fit.shared[..., 1:, None].to(dtype) + fit.shared[..., None, :1].to(dtype)
-        # The shared part is one more feature, on which every arm has the coefficient 1.
-        columns = torch.cat([torch.ones_like(shared_part), features[..., : self._n_arm_columns - 1], shared_part], -1)
-        table = linear_table(columns, torch.nn.functional.pad(fit.of_arms.to(dtype), (0, 1), value=1))
+        shared = (fit.of_only_arm() if self._log.n_arms == 1 else fit.shared).to(dtype)
+        table = features @ shared[..., 1:, None] + shared[..., None, :1]
+        if self._log.n_arms > 1:
+            # The shared part is one more feature, on which every arm has the coefficient 1.
+            columns = torch.cat([torch.ones_like(table), features[..., : self._n_arm_columns - 1], table], -1)
+            table = linear_table(columns, torch.nn.functional.pad(fit.of_arms.to(dtype), (0, 1), value=1))
         if self._repeats and fit.effects is not None:
             table += take_rows(fit.effects, self._repeats.identities[..., chunk.rows])
         return table
@@ -128,10 +135,12 @@ class HierarchicalRewardModel:
         for rows in fitting_ranges(log, self._periods.rows_of(period), n_columns):
             actions, rewards = log.actions[..., rows], (log.rewards[..., rows] - self.origin) / self.unit
             design = design_matrix(self._encoder.features(rows), rewards)
-            predicted = (design[..., :-1] @ fit.shared[..., None])[..., 0]
-            predicted += torch.einsum(
-                "...rc,...rc->...r", design[..., : self._n_arm_columns], take_rows(fit.of_arms, actions)
-            )
+            shared = fit.of_only_arm() if log.n_arms == 1 else fit.shared
+            predicted = (design[..., :-1] @ shared[..., None])[..., 0]
+            if log.n_arms > 1:
+                predicted += torch.einsum(
+                    "...rc,...rc->...r", design[..., : self._n_arm_columns], take_rows(fit.of_arms, actions)
+                )
             if self._repeats:
                 self._repeats.add(rows, design)
                 if fit.effects is not None:

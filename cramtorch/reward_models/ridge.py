@@ -58,6 +58,9 @@ def add_arm_moments(moments: Tensor, actions: Tensor, design: Tensor) -> None:
         actions, design: (..., rows) and (..., rows, columns).
     """
     n_rows, (n_arms, n_first, _) = actions.shape[-1], moments.shape[-3:]
+    if n_arms == 1:
+        moments[..., 0, :, :] += design[..., :n_first].mT @ design
+        return
     group_rows = min(_GROUP_ROWS, n_rows // n_arms // 2)
     if group_rows <= 1:
         add_rows(moments.flatten(-2), actions, (design[..., :n_first, None] * design[..., None, :]).flatten(-2))

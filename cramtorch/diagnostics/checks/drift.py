@@ -127,6 +127,8 @@ class RewardDrift(Accumulator):
         chosen_model, propensities = chunk.chosen(model), chunk.propensities.to(log.dtype)
         residuals = ((chunk.rewards - self._level) / self._unit - chosen_model).to(log.dtype)
         self._squared_residuals += residuals.square().sum(-1)
+        if not log.space.is_listed:
+            return self._add_ratios(chunk, chosen_model, residuals)
         sample = chunk.sample()
         logged = sample.of(chunk.filled_probabilities)
         timeline.add(self._n_sampled, self._n_sampled.new_ones(len(sample.rows)), sample.rows)
@@ -147,6 +149,15 @@ class RewardDrift(Accumulator):
         if self._n_arms:
             ratios = self._ratios(torch.ones_like(propensities), propensities)
             self._add_arms(chunk, model, _drawn_terms(chosen_model, ratios, residuals), sample, logged)
+
+    def _add_ratios(self, chunk: Chunk, baseline: Tensor, residuals: Tensor) -> None:
+        """Of drawn actions. Every policy has the same modelled value, and its ratios tell its coverage."""
+        timeline, modelled = self._timeline, torch.stack([baseline, baseline.square()])
+        for probe, (part, policy) in enumerate(self._policies(chunk)):
+            own, ratios = part.place_in(chunk), policy[:, 0].clamp_max(self._log.n_rows)
+            timeline.add(self._masses[probe], policy[:, 0], part.rows)
+            timeline.add(self._modelled[:, probe], modelled[:, own], part.rows)
+            timeline.add(self._drawn[:, probe], _drawn_terms(baseline[own], ratios, residuals[own]), part.rows)
 
     def _add_arms(self, chunk: Chunk, model: Tensor, drawn_terms: Tensor, sample: Sample, logged: Tensor) -> None:
         """The policies that always take one arm. Only the chosen arm's has a ratio above 0 on a row."""
@@ -255,9 +266,12 @@ class RewardDrift(Accumulator):
 
 def _drawn_terms(modelled: Tensor, ratios: Tensor, residuals: Tensor) -> Tensor:
     """(4, ..., rows): c, c (2 m + c), c² and w²."""
-    corrections = ratios * residuals
-    added_squares = corrections * corrections.add(modelled, alpha=2)
-    return torch.stack([corrections, added_squares, corrections.square(), ratios.square()])
+    terms = residuals.new_empty(4, *residuals.shape)
+    corrections = torch.mul(ratios, residuals, out=terms[0])
+    torch.add(corrections, modelled, alpha=2, out=terms[1]).mul_(corrections)
+    torch.mul(corrections, corrections, out=terms[2])
+    torch.mul(ratios, ratios, out=terms[3])
+    return terms
 
 
 def _choose_checkpoints(inputs: EstimatorInputs) -> list[int]:

@@ -40,15 +40,20 @@ class RatiosCheck(Accumulator):
         for place in np.flatnonzero(anchors.is_runnable).tolist():
             if part := chunk.from_step(int(periods.first_steps[place])):
                 ratios = part.policy(int(anchors.steps[place]))[:, 0]
-                periods.add(self._sums[place], torch.stack([ratios, ratios.square()]), part.rows)
+                self._add_moments(self._sums[place], ratios, part)
                 for period, rows in periods.split(part.rows)[:2]:
                     if period - place < 2:
-                        gains = self._stakes * (ratios[part.within(rows).place_in(part)] - 1)
-                        self._log_wealth[period - place] += gains.log1p_().sum(1)
+                        own_ratios = ratios[part.within(rows).place_in(part)]
+                        # 1 + stake · (ratio − 1). `log` is several times as fast as `log1p`.
+                        growth = torch.addcmul(1 - self._stakes, self._stakes, own_ratios)
+                        self._log_wealth[period - place] += growth.log_().sum(1)
         if part := chunk.within(periods.rows):
             for sums, baseline in zip(self._sums[len(anchors) :], self._baselines.values(), strict=True):
-                ratios = part.shared(baseline)[:, 0]
-                periods.add(sums, torch.stack([ratios, ratios.square()]), part.rows)
+                self._add_moments(sums, part.shared(baseline)[:, 0], part)
+
+    def _add_moments(self, sums: Tensor, ratios: Tensor, part: Chunk) -> None:
+        self._anchors.periods.add(sums[0], ratios, part.rows)
+        self._anchors.periods.add(sums[1], ratios * ratios, part.rows)
 
     def actions(self) -> Check:
         """Each bet is fair or worse whatever the learner does, so its chance of growing x-fold is at most 1 / x."""
