@@ -24,7 +24,8 @@ round_trip: true
 details: false
 max_steps: 1000000
 max_rows: 100000000
-# For your own environment: the sampled rows that true values are means over. null is 20 times the run's, or 20,000.
+# For prices, slates and your own environment: the sampled rows that true values are means over. null is 20 times the
+# run's, or 20,000.
 truth_rows: null
 
 splitting:
