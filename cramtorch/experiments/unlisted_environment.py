@@ -25,6 +25,8 @@ from cramtorch.validation.settings import read_value
 Act = Callable[[Tree], Any]
 # The first policy's draws value the uniform policy only if, once weighted, they are worth this share of their number.
 _LEAST_EFFECTIVE_SHARE = 0.25
+# And only if they leave less than this share of it unseen, beyond chance.
+_MOST_UNSEEN = 1e-3
 
 
 class UnlistedEnvironment(EnvironmentDataset):
@@ -61,9 +63,7 @@ class UnlistedEnvironment(EnvironmentDataset):
                     log_ratios.append(uniform_log_ratios)
         self._judge_truth(means, rewards)
         if len(log_ratios) == len(means):
-            weights = torch.cat(log_ratios).softmax(0)
-            if 1 / weights.square().sum() >= _LEAST_EFFECTIVE_SHARE * len(weights):
-                self._uniform_value = float(weights @ torch.cat(means))
+            self._uniform_value = _reweighted_mean(torch.cat(means), torch.cat(log_ratios).exp())
 
     def draw_rewards(self, draws: Draws, means: Tree, actions: Tensor) -> Tensor:
         ((environment, generator),) = self._players
@@ -149,13 +149,19 @@ def _mean_rewards(environment: Any, contexts: Tree, actions: Tensor) -> Tensor:
 def _uniform_log_ratios(output: Any, actions: Tensor) -> Tensor | None:
     """(rows,) the log of the uniform policy's importance ratios; None if it has none."""
     if not distributions.is_distribution(output):
-        # An arm that is never drawn would be left out of the value.
-        has_every_arm = bool((output > 0).all())
         propensities = output.gather(1, actions[:, None])[:, 0].double().cpu()
-        return -propensities.log() - math.log(output.shape[1]) if has_every_arm else None
+        return -propensities.log() - math.log(output.shape[1])
     log_propensities = distributions.log_propensities(output, actions)
     uniform = distributions.uniform_log_probabilities(output, len(actions))
     return None if uniform is None else uniform - log_propensities
+
+
+def _reweighted_mean(means: Tensor, ratios: Tensor) -> float | None:
+    """Σ w m / Σ w. None if a few ratios carry it, or if they do not average 1, as when some actions are never drawn."""
+    effective_share = ratios.mean().square() / ratios.square().mean()
+    unseen_share = (1 - ratios.mean()).abs() - 4 * ratios.std() / math.sqrt(len(ratios))
+    is_sound = effective_share >= _LEAST_EFFECTIVE_SHARE and unseen_share < _MOST_UNSEEN
+    return float(ratios @ means / ratios.sum()) if is_sound else None
 
 
 def _action_seed(*numbers: int) -> int:

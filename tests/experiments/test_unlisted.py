@@ -11,7 +11,7 @@ import safetensors.torch
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
-from torch.distributions import Categorical, Normal
+from torch.distributions import Bernoulli, Categorical, Normal
 
 import cramtorch
 from cramtorch.cli.main import main
@@ -139,6 +139,15 @@ def test_a_table_of_probabilities_may_act_on_an_environment_that_lists_no_means(
     result = run(experiment(learner=learner, environment=Second, truth_rows=10_000), tmp_path)
     truths = [result.headline.truth, result.answers["lift_over_uniform"].truth]
     assert result.n_arms == 2 and truths == pytest.approx([0.7, 0.2], abs=0.02)
+
+
+@pytest.mark.parametrize(("chance", "value"), [(0.3, pytest.approx(0.5, abs=0.04)), (0.02, None), (1e-7, None)])
+def test_the_uniform_policy_has_a_true_value_only_if_the_first_policy_is_near_it(chance, value):
+    def learner():
+        return Fixed(lambda out: Bernoulli(chance + 0 * out[:, 0]))
+
+    played = experiment(learner=learner, environment=market(mean_reward=lambda _, x, a: a), truth_rows=2000)
+    assert played.dataset.uniform_value() == value
 
 
 def test_a_study_plays_the_runs_of_its_seed_and_keeps_the_global_random_state(tmp_path):
