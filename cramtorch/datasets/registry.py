@@ -9,7 +9,7 @@ from cramtorch.datasets.base import Dataset
 from cramtorch.datasets.classification import load_bundled
 from cramtorch.datasets.clicks import Clicks
 from cramtorch.datasets.simulated import Synthetic, Wheel
-from cramtorch.datasets.unlisted import Prices, Slates
+from cramtorch.datasets.unlisted import PriceShop, SlateShop
 from cramtorch.errors import CramError
 from cramtorch.validation.settings import refuse_unknown
 
@@ -19,7 +19,7 @@ _BUILT_IN: dict[str, Callable[..., Dataset]] = {
     "clicks": Clicks,
     **{name: partial(load_bundled, name) for name in ("digits", "wine", "breast_cancer")},
 }
-_UNLISTED: dict[str, Callable[..., Any]] = {"prices": Prices, "slates": Slates}
+_UNLISTED: dict[str, Callable[..., Any]] = {"prices": PriceShop, "slates": SlateShop}
 
 
 def built_in_environment(config: Mapping[str, Any]) -> Callable[[], Any] | None:

@@ -20,13 +20,13 @@ class Visitors:
         return torch.randn(n_rows, _N_FEATURES, generator=generator)
 
 
-class Prices(Visitors):
+class PriceShop(Visitors):
     """A visitor buys at the price a with the chance sigmoid(4 (1 − a / v)), where v = 2 exp(`signal` · w·x).
 
     w is a fixed direction of length 1. The reward is the price times that chance, plus normal noise.
     """
 
-    action = "price"
+    name, action = "prices", "price"
 
     def __init__(self, signal: float = 0.4, noise: float = 0.5) -> None:
         self.signal = read_value("dataset.signal", signal, float, ge=0, le=3, why="it is the spread of a log price")
@@ -46,13 +46,13 @@ class Prices(Visitors):
         return means + self.noise * torch.randn(len(means), generator=generator, dtype=means.dtype)
 
 
-class Slates(Visitors):
+class SlateShop(Visitors):
     """A visitor clicks on the item i in place j = 1, 2, … with the chance sigmoid(`signal` · w_i·x − 2) / j.
 
     Each w_i is a fixed direction of length 1. The reward is 1 if there is any click. A slate may have any length.
     """
 
-    action = "slate"
+    name, action = "slates", "slate"
 
     def __init__(self, n_items: int = 20, signal: float = 1.5) -> None:
         self.n_items = read_value("dataset.n_items", n_items, int, ge=2, le=10_000)

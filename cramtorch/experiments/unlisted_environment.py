@@ -45,7 +45,7 @@ class UnlistedEnvironment(EnvironmentDataset):
         self.n_items = read_value("environment.n_items", getattr(environment, "n_items", None), int | None, ge=2)
         is_built_in = isinstance(environment, Visitors)
         self.action = environment.action if is_built_in else "slate" if self.n_items else None
-        self.summary = replace(self.summary, name=self.summary.name.lower()) if is_built_in else self.summary
+        self.summary = replace(self.summary, name=environment.name) if is_built_in else self.summary
         self._uniform_value: float | None = None
 
     def try_policy(self, first_policy: Act) -> None:

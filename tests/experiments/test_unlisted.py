@@ -15,7 +15,7 @@ from torch.distributions import Bernoulli, Categorical, Normal
 
 import cramtorch
 from cramtorch.cli.main import main
-from cramtorch.datasets.unlisted import Prices, Slates
+from cramtorch.datasets.unlisted import PriceShop, SlateShop
 from cramtorch.draws import Draws
 from cramtorch.errors import CramError
 from cramtorch.experiments.experiment import Experiment
@@ -86,7 +86,7 @@ def test_the_actions_for_a_true_value_are_independent_of_the_contexts():
 def test_a_slates_true_values_are_sums_over_every_slate(tmp_path):
     config = SLATE | {"algorithm": SLATE["algorithm"] | {"learning_rate": 0.1}}
     result = run(experiment(config, truth_rows=20_000), tmp_path)
-    final, world = cramtorch.load_policy(tmp_path / "store"), Slates(4)
+    final, world = cramtorch.load_policy(tmp_path / "store"), SlateShop(4)
     contexts = torch.randn(20_000, 6, generator=torch.Generator().manual_seed(0))
     attraction, distribution = (1.5 * contexts @ world.tastes.T.float() - 2).sigmoid(), final(contexts)
     value = uniform = 0
@@ -101,7 +101,7 @@ def test_a_slates_true_values_are_sums_over_every_slate(tmp_path):
 
 
 def test_half_of_the_visitors_buy_at_their_valuation():
-    assert Prices().mean_reward(torch.zeros(2, 6), torch.tensor([2.0, 1.0])).tolist() == pytest.approx(
+    assert PriceShop().mean_reward(torch.zeros(2, 6), torch.tensor([2.0, 1.0])).tolist() == pytest.approx(
         [1, 1 / (1 + math.exp(-2))]
     )
 
