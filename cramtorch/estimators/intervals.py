@@ -10,8 +10,6 @@ from cramtorch.logs.devices import large_zeros
 from cramtorch.logs.log import Log
 
 Bounds = tuple[Tensor, Tensor]
-# A kind of reward that has not been seen in n rows has a chance below this many in n, with 98% confidence.
-_UNSEEN_ROWS = 4
 
 
 @dataclass(frozen=True)
@@ -103,14 +101,7 @@ def interval_around(
     )
 
 
-def value_bounds(log: Log) -> Bounds:
-    """Of any policy's value: the range of the rewards, with room for a few rows that would have lain far outside it."""
-    lowest, highest = log.reward_range
-    room = (highest - lowest) * _UNSEEN_ROWS / log.n_rows
-    return lowest - room, highest + room
-
-
 def lift_bounds(log: Log, value: Interval) -> Bounds:
     """Of the lift, over any baseline, of a policy that has this `value`."""
-    least, most = value_bounds(log)
+    least, most = log.value_bounds
     return value.low - most, value.high - least

@@ -26,6 +26,8 @@ _MOST_CONTEXT_BYTES = 2**25
 _FORMULA_ROWS = 2**18
 # Periods are summed one at a time if there are this few, or if they hold this many numbers on average.
 _FEW_PERIODS, _LONG_PERIOD = 12, 4096
+# A kind of reward that has not been seen in n rows has a chance below this many in n, with 98% confidence.
+_UNSEEN_ROWS = 4
 
 
 class RowSource(Protocol):
@@ -182,6 +184,18 @@ class Log:
             extremes = torch.stack([-self.rewards.amin(-1), self.rewards.amax(-1)])
         negated_lowest, highest = self.shards.largest(extremes)
         return -negated_lowest, highest
+
+    @cached_property
+    def value_bounds(self) -> tuple[Tensor, Tensor]:
+        """(...) the least and the most that a policy can be worth.
+
+        An extreme reward that recurs, such as a click, is a bound. Beyond one that does not, there is room for a few
+        rows that would have lain far outside the range.
+        """
+        extremes = torch.stack(self.reward_range)
+        shares = self.mean(lambda rows: self.rewards[..., rows] == extremes[..., None], 0)
+        room = (extremes[1] - extremes[0]) * _UNSEEN_ROWS / self.n_rows * (shares * self.n_rows < 1.5)
+        return extremes[0] - room[0], extremes[1] + room[1]
 
     def row_zeros(self, rows: slice, dtype: torch.dtype = torch.float64) -> Tensor:
         """(..., rows) for a number to keep of each row."""

@@ -27,9 +27,9 @@ def test_the_lift_of_a_policy_that_never_explores_is_not_measurable(tmp_path):
     result = cramtorch.evaluate(tmp_path / "store", policy, quick=True)
     assert list(result.not_measurable) == ["answers.lift_over_uniform"]
     assert "Its lift over uniform is not measurable: too few rows took the actions of the uniform" in repr(result)
-    # The uniform policy is worth between 0 and 1, and 4 rows in 500 may lie outside the rewards seen.
+    # The uniform policy is worth between 0 and 1.
     lift, headline = result.answers["lift_over_uniform"], result.headline
-    assert (lift.ci_low, lift.ci_high) == pytest.approx((headline.ci_low - 1.008, headline.ci_high + 0.008))
+    assert (lift.ci_low, lift.ci_high) == pytest.approx((headline.ci_low - 1, headline.ci_high))
     assert lift.std_error < 1
 
 

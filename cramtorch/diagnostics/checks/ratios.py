@@ -65,13 +65,24 @@ class RatiosCheck(Accumulator):
         n_rows = moments.n_rows * is_read
         shortfall, noise = (n_rows * (1 - moments.mean)).sum(), (n_rows * moments.variance).sum().sqrt()
         is_above = self._log.total(self._log_wealth).exp().mean() * _LEVEL > 1
-        if is_above or (n_rows.sum() >= _ENOUGH_ROWS and shortfall > _DEVIATIONS * noise):
+        advice = (
+            "Make log_prob describe what sample does, with any temperature, top-k or clipping, and keep the "
+            "distribution's support the same throughout the run."
+        )
+        if is_above:
             return Check(
                 False,
                 "The actions were not drawn with the logged probabilities: the importance ratios of neighbouring "
-                f"checkpoints should average 1, but average {'more' if is_above else 'less'}. Every estimate but "
-                "mixture relies on them, and may be biased. Make log_prob describe what sample does, with any "
-                "temperature, top-k or clipping, and keep the distribution's support the same throughout the run.",
+                "checkpoints should average 1, but average more. Every estimate but mixture relies on them, and may "
+                f"be biased. {advice}",
+            )
+        if n_rows.sum() >= _ENOUGH_ROWS and shortfall > _DEVIATIONS * noise:
+            return Check(
+                False,
+                "The importance ratios of neighbouring checkpoints should average 1, but average less. Either the "
+                "actions were not drawn with the logged probabilities, or the policy gave up actions so fast that no "
+                f"later row shows them. Every estimate but mixture may be biased. {advice} If it does already, lower "
+                "the learning rate.",
             )
         if not is_read.any():
             return Check(None, "No two checkpoints are near enough, and yet different, to test the log-probabilities.")

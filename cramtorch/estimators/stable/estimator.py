@@ -14,7 +14,7 @@ from torch import Tensor
 
 from cramtorch.estimators.heavy_ratios import RatioMoments
 from cramtorch.estimators.inputs import Estimator, EstimatorInputs
-from cramtorch.estimators.intervals import Interval, RowTerms, interval_around, lift_bounds, value_bounds
+from cramtorch.estimators.intervals import Interval, RowTerms, interval_around, lift_bounds
 from cramtorch.estimators.stable.anchor_scores import AnchorScores, PeriodScores
 from cramtorch.estimators.stable.blend import TINY, Blend
 from cramtorch.estimators.stable.comparisons import PolicyComparisons, PolicyDifferences
@@ -45,14 +45,14 @@ class StableCram(Estimator):
         anchors, sequences = self._anchors, [each for each in (self._policy, self._greedy) if each]
         # Asking for all the rows at once makes one call of the target.
         chunk.policy(anchors.target)
-        hindsight = self._blend.predict_in_hindsight(chunk)
         if later := chunk.within(anchors.periods.rows):
             blend, learners_part = self._blend.predict(later)
             for sequence in sequences:
-                sequence.add(later, blend, learners_part, hindsight[..., later.place_in(chunk), :])
-        if probe := chunk.from_step(anchors.since, anchors.probe_stop):
+                sequence.add(later, blend, learners_part)
+        # On the earliest rows the late anchors' ratios are heavy, and say nothing of how they differ.
+        if self._log.space.is_listed and (probe := chunk.from_step(anchors.since, anchors.probe_stop)):
             for sequence in sequences:
-                sequence.add_probe(probe, hindsight[..., probe.place_in(chunk), :])
+                sequence.add_probe(probe)
         if anchors.opening_size and (opening := chunk.from_step(0, 1)):
             self._add_opening(opening)
 
@@ -145,16 +145,20 @@ class _PolicySequence:
         if self._log.space.is_listed:
             self._comparisons = PolicyComparisons(self._log, self._anchors)
         else:
-            self._comparisons = RatioComparisons(self._log, self._anchors, blend)
+            self._comparisons = RatioComparisons(self._log, self._anchors)
 
-    def add(self, chunk: Chunk, blend: Tensor, learners_part: Tensor, hindsight: Tensor) -> None:
+    def add(self, chunk: Chunk, blend: Tensor, learners_part: Tensor) -> None:
         tables = PolicyTables(chunk, self._anchors, self._baselines, self._transform)
         self._scores.add(tables, blend)
-        self._comparisons.add(tables, hindsight, learners_part)
+        if isinstance(self._comparisons, PolicyComparisons):
+            self._comparisons.add(tables, chunk.shared(self._blend.predict_in_hindsight), learners_part)
+        else:
+            self._comparisons.add(tables, self._blend.standardised(chunk.rewards) - chunk.chosen(blend))
         self._pace.add(tables)
 
-    def add_probe(self, probe: Chunk, hindsight: Tensor) -> None:
-        self._comparisons.add_probe(probe, hindsight, self._transform)
+    def add_probe(self, probe: Chunk) -> None:
+        assert isinstance(self._comparisons, PolicyComparisons)
+        self._comparisons.add_probe(probe, probe.shared(self._blend.predict_in_hindsight), self._transform)
         self._pace.add_probe(probe, self._transform)
 
     @cached_property
@@ -192,7 +196,7 @@ class _PolicySequence:
         values, variances = self.posterior.of(self._value_contrasts[were_run])
         variances = (variances.movedim(-1, 0) + self.period_scores.shared_variance).movedim(0, -1)
         centre, scale = self._blend.centre[..., None], self._blend.scale[..., None]
-        variances, (least, most) = (1 + MARGIN) * scale.square() * variances, value_bounds(self._log)
+        variances, (least, most) = (1 + MARGIN) * scale.square() * variances, self._log.value_bounds
         slopes, bounds = [self._variance_slope(variances)], (least[..., None], most[..., None])
         return interval_around(centre + scale * values, variances, confidence, slopes, bounds)
 
@@ -227,7 +231,7 @@ class _PolicySequence:
         variance = terms.variance_factor * (terms.least_variance + offset_variance)
         slope, offset = self._variance_slope(variance[..., None])[..., 0], terms.offset + self._blend.centre
         return replace(
-            terms, offset=offset, offset_variance=offset_variance, variance_slope=slope, bounds=value_bounds(self._log)
+            terms, offset=offset, offset_variance=offset_variance, variance_slope=slope, bounds=self._log.value_bounds
         )
 
     def _posterior_terms(self, evidence: _Evidence, posterior: Posterior, contrast: Tensor) -> RowTerms:

@@ -1,15 +1,11 @@
 """How the target differs from the earlier policies, where only their importance ratios are known."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from cramtorch.estimators.anchors import Anchors
-from cramtorch.estimators.stable.blend import Blend
 from cramtorch.estimators.stable.comparisons import PolicyDifferences
 from cramtorch.estimators.stable.policy_tables import PolicyTables
-from cramtorch.logs.chunks import Chunk
 from cramtorch.logs.log import Log
 
 # The gain only shapes a prior, so its ratios may be capped.
@@ -25,17 +21,15 @@ class RatioComparisons:
     for the whole run. Its size is summed period by period, so that a rise and a fall do not cancel.
     """
 
-    def __init__(self, log: Log, anchors: Anchors, blend: Blend) -> None:
-        self._log, self._anchors, self._blend = log, anchors, blend
+    def __init__(self, log: Log, anchors: Anchors) -> None:
+        self._log, self._anchors = log, anchors
         # The target's distance from each period's logging policies, and from its anchor.
         self._distance_sums = log.zeros(2, len(anchors))
         # For each anchor and period: the logging policies' gain over the anchor, and their distance from it.
         self._gain_sums = log.zeros(len(anchors), 2, len(anchors))
 
-    def add_probe(self, probe: Chunk, hindsight: Tensor, transform: Callable[[Tensor], Tensor]) -> None:
-        """On the earliest rows the late anchors' ratios are heavy, and say nothing of how they differ."""
-
-    def add(self, tables: PolicyTables, hindsight: Tensor, learners_part: Tensor) -> None:
+    def add(self, tables: PolicyTables, residuals: Tensor) -> None:
+        """`residuals` is (rows,): the standardised rewards of `tables.chunk`, less the baseline."""
         chunk, space = tables.chunk, self._log.space
         for period, rows in self._anchors.periods.split(chunk.rows):
             own = chunk.within(rows).place_in(chunk)
@@ -43,7 +37,6 @@ class RatioComparisons:
             for sums, policy in zip(self._distance_sums, (tables.logging_policy[own], anchor), strict=True):
                 sums[period] += space.distances(policy, tables.target[own]).sum()
 
-        residuals = self._blend.standardised(chunk.rewards) - self._blend.predict(chunk)[0][:, 0]
         for place, (part, anchor) in enumerate(tables.anchors):
             if self._anchors.is_runnable[place]:
                 capped, logging_policy = anchor.clamp_max(_MOST_RATIO), tables.logging_policy[part.place_in(chunk)]
