@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from cramtorch.policies.exploration.wrappers import EpsilonGreedy as EpsilonGreedy
     from cramtorch.policies.functions import FunctionPolicy as FunctionPolicy
     from cramtorch.policies.mixture import MixturePolicy as MixturePolicy
+    from cramtorch.policies.monte_carlo import MonteCarlo as MonteCarlo
     from cramtorch.policies.registry import build_policy as build_policy
     from cramtorch.recording.lightning import RecorderCallback as RecorderCallback
     from cramtorch.recording.recorder import Recorder as Recorder
@@ -41,6 +42,7 @@ _HOMES = {
     "Estimate": "results",
     "FunctionPolicy": "policies.functions",
     "MixturePolicy": "policies.mixture",
+    "MonteCarlo": "policies.monte_carlo",
     "PlackettLuce": "policies.exploration.slates",
     "Recorder": "recording.recorder",
     "RecorderCallback": "recording.lightning",

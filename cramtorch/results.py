@@ -101,7 +101,8 @@ class Diagnostics:
         explanation: the verdict in plain words, with what to change.
         decay_exponent: γ in Q_t ∝ t^−γ; the theory needs γ > 1.
         best_arm_changed: the mean share a step, over the last fifth of the run.
-        effective_sample_size: how many rows of a fixed policy would give `cram` the same noise.
+        effective_sample_size: how many rows of a fixed policy would give `cram` the same noise, but for that of a
+            `MonteCarlo`'s counts.
         model_share: how much of `cram_stable` rests on the reward model.
     """
 

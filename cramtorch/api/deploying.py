@@ -15,15 +15,16 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from cramtorch.calling import policy_calls, rounding
+from cramtorch.calling import policy_calls, rounding, sampling
 from cramtorch.calling.copying import copy_module
 from cramtorch.calling.default_device import on_host
 from cramtorch.calling.operations import OperationWatcher, storage_key, tensors_in
 from cramtorch.errors import CramError, StoreError, suggest
 from cramtorch.estimators.registry import Target, recent_policies
 from cramtorch.evaluation import run_metadata
-from cramtorch.evaluation.architecture import architecture, run_on_rows
+from cramtorch.evaluation.architecture import architecture, run_on_rows, stored_noise
 from cramtorch.evaluation.settings import EvaluationSettings, resolve_device
+from cramtorch.logs.count_noise import DOUBTFUL_SURPRISE, MISMATCH_SURPRISE, CountNoise
 from cramtorch.policies.functions import as_module
 from cramtorch.policies.mixture import MixturePolicy
 from cramtorch.reports.files import write_output
@@ -76,16 +77,20 @@ def load_policy(
         place = resolve_device(device)
     with torch.random.fork_rng([place] if place.type == "cuda" else []), policy_calls.uncompiled():
         module = architecture(opened, policy, place)
-        distances = _run_other_checkpoints(opened, module, target, place)
+        noise = stored_noise(opened, module)
+        distances = _run_other_checkpoints(opened, module, target, place, noise)
         members: list[nn.Module] = []
         for step, changed in zip(target, _changes(opened, list(target)), strict=True):
             members.append(_sibling(members[-1], changed) if members else module)
             members[-1].load_state_dict(members[-1].state_dict() | changed)
-            distances[step] = _distances_from_log(opened, members[-1], step, _MOST_OWN_ROWS, place)
+            distances[step] = _distances_from_log(opened, members[-1], step, _MOST_OWN_ROWS, place, noise)
         if policy is not None:
             _check_independent(opened, members[-1], policy_calls.unwrap(policy), max(target), place)
     is_half = policy_calls.is_half_precision(module, next(filter(None, opened.autocasts), None))
-    _check_agreement(distances, target, rounding.allowance(is_half))
+    if noise:
+        _check_counts(distances, noise)
+    else:
+        _check_agreement(distances, target, rounding.allowance(is_half))
     return MixturePolicy(members, target).to(place).eval() if which == "mixture" else members[0]
 
 
@@ -116,7 +121,7 @@ def export_policy(
     target = _target(opened, which, mixture_share, missing_rewards)
     steps = list(target)
     tensors, *later = _changes(opened, steps)
-    if tensors.keys() <= {"acting"}:
+    if tensors.keys() <= {"acting"} or "sampler.acting" in tensors:
         raise CramError(f"{opened.folder}: its policy has no weights to export, as when it was given as functions.")
     if which == "mixture":
         latest = {name: tensors.pop(name) for name in {name for changed in later for name in changed}}
@@ -208,7 +213,9 @@ def _sibling(module: nn.Module, changed: dict[str, Tensor]) -> nn.Module:
     return copy_module(module, [each for each in tensors if storage_key(each) not in own])
 
 
-def _run_other_checkpoints(store: Store, module: nn.Module, target: Target, device: torch.device) -> dict[int, Tensor]:
+def _run_other_checkpoints(
+    store: Store, module: nn.Module, target: Target, device: torch.device, noise: CountNoise | None
+) -> dict[int, Tensor]:
     """The distances from the log, by step, of checkpoints that are spread over the run and are not in `target`."""
     others = np.setdiff1d(store.saved_steps[~store.chosen_only_steps[store.saved_steps]], list(target))
     changing = {name: kind for name, kind in store.history.state.items() if not store.history.is_constant(name)}
@@ -221,18 +228,34 @@ def _run_other_checkpoints(store: Store, module: nn.Module, target: Target, devi
         with suppress(StoreError):
             changed = store.checkpoints([step], list(changing) if distances else None)[1]
             module.load_state_dict(module.state_dict() | changed)
-            distances[step] = _distances_from_log(store, module, step, math.ceil(_OTHER_ROWS / count), device)
+            distances[step] = _distances_from_log(store, module, step, math.ceil(_OTHER_ROWS / count), device, noise)
     return distances
 
 
-def _distances_from_log(store: Store, module: nn.Module, step: int, most_rows: int, device: torch.device) -> Tensor:
-    """(rows,) on the first rows of a step. An imported model that never acted has none."""
-    own, distances = store.step_rows(step), [torch.zeros(0)]
+def _distances_from_log(
+    store: Store, module: nn.Module, step: int, most_rows: int, device: torch.device, noise: CountNoise | None
+) -> Tensor:
+    """`Store.compare_with_log` on the first rows of a step. An imported model that never acted has none."""
+    own, distances = store.step_rows(step), [torch.zeros(3, 0) if noise else torch.zeros(0)]
     stop = own.start if store.chosen_only_steps[step] else min(own.stop, own.start + most_rows)
     for start in range(own.start, stop, _ROWS_AT_ONCE):
         rows = slice(start, min(start + _ROWS_AT_ONCE, stop))
-        distances.append(store.distances_from_log(run_on_rows(module, store, rows, device), rows).float())
-    return torch.cat(distances)
+        with sampling.seeded_draws(module, start):
+            distances.append(store.compare_with_log(run_on_rows(module, store, rows, device), rows, noise))
+    return torch.cat(distances, -1)
+
+
+def _check_counts(terms: dict[int, Tensor], noise: CountNoise) -> None:
+    surprise = noise.surprise(torch.stack([each.sum(-1) for each in terms.values()], -1))
+    message = (
+        "policy: with the store's checkpoints, it draws other arms than the logged probabilities say, by more than the "
+        "noise of their counts. Pass the sampler that was recorded, built with the same arguments, and keep whatever "
+        "changes during the run in its buffers."
+    )
+    if surprise > MISMATCH_SURPRISE:
+        raise CramError(message)
+    if surprise > DOUBTFUL_SURPRISE:
+        warnings.warn(f"cramtorch: {message}", stacklevel=2)
 
 
 def _check_agreement(distances: dict[int, Tensor], target: Target, allowed: rounding.Allowance) -> None:
@@ -262,7 +285,8 @@ def _check_independent(store: Store, loaded: nn.Module, given: nn.Module, step: 
     live = {storage_key(state[name]): name for name in state.keys() & store.history.state.keys() - store.constant}
     read: set[int | None] = set()
     start = store.step_rows(step).start
-    with OperationWatcher(lambda _, arguments: read.update(map(storage_key, tensors_in(*arguments.values())))):
+    watcher = OperationWatcher(lambda _, arguments: read.update(map(storage_key, tensors_in(*arguments.values()))))
+    with sampling.seeded_draws(loaded), watcher:
         run_on_rows(loaded, store, slice(start, start + min(2, int(store.sizes[step]))), device)
     if followed := sorted(live[key] for key in read & live.keys() - {None}):
         raise CramError(

@@ -8,6 +8,7 @@ from cramtorch.calling import rounding
 from cramtorch.errors import CramError
 from cramtorch.estimators.recurrence import Recurrence
 from cramtorch.logs.chunks import Accumulator, Chunk, Tile
+from cramtorch.logs.count_noise import DOUBTFUL_SURPRISE, MISMATCH_SURPRISE, CountNoise
 from cramtorch.logs.log import Log
 
 # Rounding may move one of a few sampled votes between any two arms, but not this much probability.
@@ -31,7 +32,8 @@ class Agreement(Accumulator):
         self._steps: list[int] = np.setdiff1d(steps[~log.recomputed_steps[steps]], swept_steps).tolist()
         self._is_swept = log.tensor(np.isin(np.arange(log.n_steps), swept_steps))
         self._n_compared = int(log.batch_sizes[[*{*steps, *swept_steps, *np.flatnonzero(log.recomputed_steps)}]].sum())
-        # Each step's rows that differ: at all, beyond a flipped tie, and beyond a moved vote too.
+        # Each step's rows that differ: at all, beyond a flipped tie, and beyond a moved vote too. For probabilities
+        # that were counted, the sums that their noise judges.
         self._counts = log.zeros(3, log.n_steps)
         self._n_other_predictions = log.zeros()
 
@@ -66,7 +68,26 @@ class Agreement(Accumulator):
 
     def warnings(self) -> list[str]:
         """Silent on what rounding explains; raises CramError if many rows differ."""
+        if self._log.noise:
+            return self._count_warnings(self._log.noise)
         return self._probability_warnings() + self._prediction_warnings()
+
+    def _count_warnings(self, noise: CountNoise) -> list[str]:
+        step_sums = self._log.total(self._counts)
+        if (surprise := noise.surprise(step_sums)) <= DOUBTFUL_SURPRISE:
+            return []
+        ratios = (step_sums[0] / step_sums[1]).nan_to_num(0)
+        finding = (
+            "the reloaded checkpoints draw other arms than the logged probabilities say, by more than the noise of "
+            f"their counts: at step {int(ratios.argmax()) + 1}, {float(ratios.max().sqrt()):.1f} times as much"
+        )
+        way_out = (
+            "Pass the sampler that was recorded, with the same dropout rates and scales, and keep whatever changes "
+            "during the run in its buffers."
+        )
+        if surprise > MISMATCH_SURPRISE:
+            raise CramError(f"policy: {finding}. {way_out}")
+        return [f"It seems that {finding}. The estimates are of the reloaded policies. {way_out}"]
 
     def _prediction_warnings(self) -> list[str]:
         log = self._log
@@ -104,6 +125,8 @@ class Agreement(Accumulator):
         ]
 
     def _compare_tables(self, reloaded: Tensor, logged: Tensor) -> Tensor:
+        if self._log.noise:
+            return self._log.noise.comparison_terms(reloaded, logged)
         # A flipped tie leaves alone the arms that are the likeliest on neither side.
         may_tie = (reloaded == reloaded.amax(-1, keepdim=True)) | (logged == logged.amax(-1, keepdim=True))
         beside_ties = (reloaded - logged).abs_().masked_fill_(may_tie, 0).sum(-1)

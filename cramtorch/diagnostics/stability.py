@@ -7,29 +7,40 @@ from torch import Tensor
 from cramtorch.estimators.recurrence import Recurrence
 from cramtorch.logs.arm_tables import without_exploration
 from cramtorch.logs.chunks import Accumulator, Chunk, Tile
+from cramtorch.logs.count_noise import CountNoise, beyond_noise, chance_spread
 from cramtorch.logs.log import Log
 
 # The δ of t^(1+δ)·Q_t, as it is drawn. The theory allows any that is positive.
 DELTA = 0.1
 # Every policy is compared with the one before it on the last steps that have this many rows.
 _PROBE_ROWS = 500
+# Between counted policies, a change must pass the noise by this many times its spread.
+_NOISE_SPREADS = 3
 
 
-def changes(policies: Tensor) -> tuple[Tensor, Tensor]:
-    """Between consecutive `policies` (n, ..., rows, arms), summed over rows: |Δπ| by arm, and changes of best arm."""
-    return policies.diff(dim=0).abs_().sum(-2), without_exploration(policies).diff(dim=0).abs_().sum((-2, -1)) / 2
+def changes(policies: Tensor, noise: CountNoise | None = None) -> tuple[Tensor, Tensor]:
+    """Between consecutive `policies` (n, ..., rows, arms), summed over rows: |Δπ| by arm, and changes of best arm.
+
+    The first includes the `noise` of counted policies, and the second does not.
+    """
+    distances = policies.diff(dim=0).abs_().sum(-2)
+    if noise:
+        return distances, noise.best_arm_changes(policies[:-1], policies[1:]).sum(-1)
+    return distances, without_exploration(policies).diff(dim=0).abs_().sum((-2, -1)) / 2
 
 
 class PolicyChange(Accumulator):
     """Q_t = max_a mean_x |π_t(x, a) − π_{t−1}(x, a)|, and the share of contexts whose best arm changed.
 
-    Where policies are skipped, a change is spread evenly over the steps between.
+    Where policies are skipped, a change is spread evenly over the steps between. One that the noise of counted
+    policies could hide is 0.
     """
 
     def __init__(self, log: Log, swept_steps: np.ndarray) -> None:
         self._log, self._steps = log, swept_steps
         self._probe_step = max(log.step_before_last(_PROBE_ROWS), 1)
         self._distances = log.zeros(len(swept_steps), *log.leading, log.n_arms)
+        self._noise_gaps = torch.zeros_like(self._distances) if log.noise else None
         self._flips = log.zeros(len(swept_steps), *log.leading)
         self._previous: Tensor | None = None
 
@@ -41,7 +52,10 @@ class PolicyChange(Accumulator):
             return
         policies = tile.probabilities
         previous = policies[:1] if self._previous is None else self._previous
-        distances, flips = changes(torch.cat([previous.mT, policies.mT]).mT)
+        sequence = torch.cat([previous.mT, policies.mT]).mT
+        distances, flips = changes(sequence, self._log.noise)
+        if self._log.noise and self._noise_gaps is not None:
+            self._noise_gaps[tile.policies] += self._log.noise.gaps(sequence[:-1], sequence[1:]).sum(-2)
         self._distances[tile.policies] += distances
         self._flips[tile.policies] += flips
         self._previous = policies[-1:]
@@ -53,8 +67,13 @@ class PolicyChange(Accumulator):
         """Both (..., policies − 1), for each swept policy but the first."""
         log = self._log
         scale = log.tensor(np.diff(self._steps) * log.rows_left[self._probe_step])
-        distances, flips = log.total(self._distances).amax(-1), log.total(self._flips)
-        return distances[1:].movedim(0, -1) / scale, flips[1:].movedim(0, -1) / scale
+        by_arm, flips = (log.total(sums)[1:].movedim(0, -1) for sums in (self._distances, self._flips))
+        if self._noise_gaps is not None:
+            noise = log.total(self._noise_gaps)[1:].movedim(0, -1)
+            by_arm = beyond_noise(by_arm, noise) * (
+                by_arm > noise * (1 + _NOISE_SPREADS * chance_spread(by_arm, noise))
+            )
+        return by_arm.amax(-2) / scale, flips / scale
 
 
 class RatioChange(Accumulator):

@@ -38,13 +38,20 @@ def diagnose(
     late_step = int(0.8 * evaluated[-1])
     late_flipped = float(flipped[steps >= late_step].mean()) if len(steps) and log.space.is_listed else None
     smallest = min((p for p in batches.smallest_propensity[late_step:] if p is not None), default=None)
-    exponent = decay_exponent(steps, change)
+    # Small changes are lost in a sampler's noise, and would seem to have died out.
+    exponent = None if log.noise else decay_exponent(steps, change)
     effective_size, n_rows = float(weights.effective_sample_size), int(log.rows_left[evaluated[0]])
     flips = flipped.tolist() if log.space.is_listed else [None] * len(steps)
     scaled = steps ** (1 + DELTA) * change
+    explanation = explain(effective_size, n_rows, late_flipped, exponent, smallest, len(steps) > 0)
+    if weights.size_with_noise is not None:
+        explanation += (
+            " That leaves out the noise of counting the sampler's draws. With it, the published estimate is worth "
+            f"{float(weights.size_with_noise):,.0f} rows: raise samples, or use the headline."
+        )
     return Diagnostics(
         verdict=verdict(effective_size / n_rows),
-        explanation=explain(effective_size, n_rows, late_flipped, exponent, smallest, len(steps) > 0),
+        explanation=explanation,
         decay_exponent=exponent,
         best_arm_changed=late_flipped,
         effective_sample_size=effective_size,

@@ -5,8 +5,10 @@ from contextlib import suppress
 import torch
 from torch import Tensor, nn
 
-from cramtorch.calling import copying, policy_calls
+from cramtorch.calling import copying, policy_calls, sampling
 from cramtorch.errors import CramError
+from cramtorch.logs.count_noise import CountNoise
+from cramtorch.policies.functions import FUNCTION_ARMS, with_arms
 from cramtorch.policies.registry import build_policy
 from cramtorch.store.reader import Store
 from cramtorch.store.schema import first_difference
@@ -16,7 +18,8 @@ from cramtorch.structured import trees
 def architecture(store: Store, policy: nn.Module | None, device: torch.device) -> nn.Module:
     """A private module in `eval()` mode that the store's checkpoints fit. It may draw from the global random state."""
     if policy is not None:
-        module = copying.private_copy(policy_calls.unwrap(policy), device, may_be_lazy=True)
+        policy = with_arms(policy_calls.unwrap(policy), store.manifest.notes.get(FUNCTION_ARMS))
+        module = copying.private_copy(policy, device, may_be_lazy=True)
     elif store.manifest.policy is not None:
         module = build_policy(store.manifest.policy).to(device).eval()
     else:
@@ -27,7 +30,7 @@ def architecture(store: Store, policy: nn.Module | None, device: torch.device) -
     stored = store.history.state
     if copying.lazy_tensors(module):
         # A call turns lazy layers into plain ones. If the module cannot take the row, a later call says why.
-        with suppress(Exception):
+        with suppress(Exception), sampling.seeded_draws(module):
             run_on_rows(module, store, slice(0, 1), device)
         copying.materialize(module, {name: shape for name, (_, shape) in stored.items()})
     given = {
@@ -39,6 +42,14 @@ def architecture(store: Store, policy: nn.Module | None, device: torch.device) -
         what = "{0} is {2} in this module, but {1} in the store".format(*difference)
         raise CramError(f"policy: {what}. Pass the architecture that was recorded.")
     return module
+
+
+def stored_noise(store: Store, module: nn.Module) -> CountNoise | None:
+    """The largest of any checkpoint of a policy that counts a sampler's draws; None if its probabilities are exact."""
+    if not (names := sampling.noise_settings(module)):
+        return None
+    differing, shared = store.checkpoints(store.saved_steps.tolist(), names)
+    return sampling.largest_noise(names, differing | shared)
 
 
 def run_on_rows(module: nn.Module, store: Store, rows: slice, device: torch.device) -> Tensor:

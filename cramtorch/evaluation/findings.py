@@ -19,9 +19,11 @@ from cramtorch.evaluation.drawn_actions import heavy_ratio_warnings, left_out
 from cramtorch.evaluation.driver import Measurements
 from cramtorch.evaluation.measurable import find_not_measurable
 from cramtorch.evaluation.settings import EvaluationSettings
+from cramtorch.logs.policies import NoPolicies
 from cramtorch.results import Check, Estimate, Findings, ValueCurve
 
 _MOST_MODEL_SHARE = 0.5
+_MOST_VARIANCE_INFLATION = 1.5
 _FEW_ROWS = 100
 _NEVER_ACTED = "the last checkpoint never acted, and without a prior no row says what it is worth."
 
@@ -142,6 +144,14 @@ def _warnings(found: Measurements, settings: EvaluationSettings, estimates: dict
             "rewards were seen. Its interval may be too narrow. Let the final policy act for some more steps without "
             "learning."
         )
+    if found.headline and log.noise and (factor := found.headline.variance_inflation) > _MOST_VARIANCE_INFLATION:
+        warnings.append(
+            "The sampler's rows share their draws, and its draws differ much in reward. That makes the variance of a "
+            f"mean about {factor:.1f} times as large. {STABLE} and {WEIGHTED} allow for it, but the other intervals "
+            "are too narrow, and drift may be seen where there is none. Draw for each row apart, or record with a "
+            f"lower rows_per_call than {log.noise.rows_per_call:,}. If no rows share a draw, this is not quite the "
+            "sampler that was recorded."
+        )
     lowest, highest = map(float, log.reward_range)
     # Rounded probabilities do not sum to 1, and reloaded ones are not quite the logged ones that they are divided by.
     excess = found.logged_range.largest_excess() if found.logged_range else 0.0
@@ -188,7 +198,12 @@ def _gap_warnings(found: Measurements) -> list[str]:
 
 def _gaps(found: Measurements) -> str:
     """What a log with gaps lacks, and what follows from that."""
-    log, saved_steps = found.inputs.log, found.inputs.policies.saved_steps
+    log, policies, saved_steps = found.inputs.log, found.inputs.policies, found.inputs.policies.saved_steps
+    if isinstance(policies, NoPolicies) and policies.reason:
+        return (
+            "There is no headline, cram, split or learning curve, and the figures are of the recent policies, "
+            f"averaged. {policies.reason}"
+        )
     if not len(saved_steps):
         return (
             "There is no headline, cram, split or learning curve: they need a checkpoint, and no step that is "

@@ -11,9 +11,10 @@ from torch import nn
 from cramtorch.calling import policy_calls
 from cramtorch.errors import CramError
 from cramtorch.evaluation import run_metadata
-from cramtorch.evaluation.architecture import architecture
+from cramtorch.evaluation.architecture import architecture, stored_noise
 from cramtorch.evaluation.driver import measure
 from cramtorch.evaluation.findings import build_findings
+from cramtorch.evaluation.in_place import UPDATED_IN_PLACE, was_updated_in_place
 from cramtorch.evaluation.resources import MemoryPlan, run_where_possible
 from cramtorch.evaluation.settings import EvaluationSettings
 from cramtorch.evaluation.stored_log import usable_rows
@@ -68,7 +69,12 @@ def evaluate_store(
     def evaluate_on(device: torch.device) -> Findings:
         with torch.random.fork_rng([device] if device.type == "cuda" else []), policy_calls.uncompiled():
             log = rows.log(device)
-            policies = _checkpoints(store, log, policy, settings.precision, memory.runner_bytes)
+            module = architecture(store, policy, device) if (store.saved_steps < log.n_steps).any() else None
+            is_gone = module is not None and _in_any_shard(log, was_updated_in_place(store, module, device))
+            policies: PolicySource = NoPolicies(UPDATED_IN_PLACE if is_gone else None)
+            if module is not None and not is_gone:
+                log = replace(log, noise=stored_noise(store, module))
+                policies = _checkpoints(store, log, module, settings.precision, memory.runner_bytes)
             fixed_policy = None if baseline is None else FixedPolicy(baseline, device, "baseline").probabilities
             found = measure(log, policies, settings, fixed_policy, watch=watch_work)
         findings = build_findings(found, settings, rows.floor(), run_metadata.arm_names(notes, log.n_arms), fresh_rows)
@@ -79,12 +85,13 @@ def evaluate_store(
     return replace(findings, warnings=[*warnings, *findings.warnings, *notices])
 
 
-def _checkpoints(store: Store, log: Log, policy: nn.Module | None, precision: str, room: int) -> PolicySource:
+def _in_any_shard(log: Log, holds_here: bool) -> bool:
+    return bool(log.total(log.zeros(1) + holds_here))
+
+
+def _checkpoints(store: Store, log: Log, module: nn.Module, precision: str, room: int) -> PolicySource:
     saved_steps = store.saved_steps[store.saved_steps < log.n_steps]
-    if not len(saved_steps):
-        return NoPolicies()
-    module, constant = architecture(store, policy, log.device), store.constant
-    if constant:
+    if constant := store.constant:
         module.load_state_dict(store.checkpoints(saved_steps[:1].tolist())[1])
     # Older formats logged probabilities without dividing by their sum, and the published estimates of them are fixed.
     normalises = store.manifest.format_version >= 3 and log.space.is_listed

@@ -25,6 +25,7 @@ class Headline:
         model_share: from 0 to 1, the share of the target's decisions whose worth is modelled rather than measured.
         late_change: as in `Pace`.
         row_variance: n more rows of the target would add the precision n / this to its estimate.
+        variance_inflation: of the other estimators, if the rows share a sampler's draws; else 1.
         answers: the lifts and `without_exploration`, if they were asked for.
         pace, curve_steps, curve: how the policy moved; the anchor checkpoints, and their values along a last dimension.
             Replications whose conditions changed at different steps have different anchors, and so none of these.
@@ -35,6 +36,7 @@ class Headline:
     model_share: Tensor
     late_change: Tensor
     row_variance: Tensor
+    variance_inflation: float
     answers: dict[str, Interval]
     pace: Pace | None
     curve_steps: np.ndarray | None
@@ -87,6 +89,7 @@ def _read(inputs: EstimatorInputs, estimator: StableCram, confidence: float) -> 
         model_share=estimator.model_share(),
         late_change=estimator.pace.late_change,
         row_variance=estimator.row_variance(),
+        variance_inflation=estimator.variance_inflation(),
         answers={name: finish(terms) for name, terms in estimator.answers(interval)},
         pace=estimator.pace,
         curve_steps=anchors.steps[anchors.is_runnable],

@@ -8,14 +8,14 @@ from functools import cache
 import numpy as np
 import torch
 
-from cramtorch.calling import policy_calls, rounding
+from cramtorch.calling import policy_calls, rounding, sampling
 from cramtorch.execution.groups import Group
 from cramtorch.execution.loading import Block
 from cramtorch.execution.planning import Plan, Shortcut
-from cramtorch.execution.reloading import ReloadedPolicy
+from cramtorch.execution.reloading import ReloadedPolicy, Trace
 from cramtorch.execution.shortcuts import TRIAL_ROWS, Broadcasting, FrozenWork, Replaying, Stacking, Target
 from cramtorch.execution.threads import Workers
-from cramtorch.execution.tracing import Source
+from cramtorch.execution.tracing import Costs, Source
 from cramtorch.logs.devices import free_memory
 from cramtorch.logs.ranges import divide, divide_rows
 from cramtorch.policies.policy import Policy
@@ -42,12 +42,14 @@ class BlockRunner:
 
     Attributes:
         is_half: whether the module computes in half precision.
+        counts_draws: whether its probabilities are counted from a sampler's draws. Then it takes no shortcut.
         shortcut: known after the first run. It becomes `NONE` if it ever disagrees with a plain call.
     """
 
     def __init__(self, policy: ReloadedPolicy, device: torch.device, autocast: str | None, room: int) -> None:
         self.policy, self._device, self._autocast = policy, device, autocast
         self.is_half = policy_calls.is_half_precision(policy.module, autocast)
+        self.counts_draws = bool(sampling.noise_settings(policy.module))
         self.shortcut = Shortcut.NONE
         self._workers = Workers(device)
         self._stacking, self._replaying = Stacking(policy), Replaying(policy, self._workers, room)
@@ -101,6 +103,10 @@ class BlockRunner:
             yield
 
     def _make_plan(self, block: Block, group: Group, target: Target) -> Plan:
+        if self.counts_draws:
+            # A replay would repeat one call's draws, and no spot check could tell that from their noise.
+            untraced = Trace(torch.empty(TRIAL_ROWS, group.n_arms), None, Costs())
+            return Plan.from_trial(untraced, TRIAL_ROWS, group.row_bytes)
         is_built_in = isinstance(self.policy.module, Policy) and self.policy.module.lists_arms
         with self.running():
             self.policy.load(block.part(slice(0, 1)).shared)

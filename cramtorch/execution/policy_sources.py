@@ -2,9 +2,10 @@
 
 import numpy as np
 import torch
+import xxhash
 from torch import Tensor, nn
 
-from cramtorch.calling import copying, policy_calls
+from cramtorch.calling import copying, policy_calls, sampling
 from cramtorch.errors import CramError
 from cramtorch.execution.runner import CheckpointRunner
 from cramtorch.logs.arm_tables import empty_table
@@ -14,7 +15,12 @@ from cramtorch.logs.policies import PolicySource, PreparedPolicies
 from cramtorch.structured import trees
 from cramtorch.structured.segments import SegmentedContexts
 
-_FIXED_POLICY_ROWS = 1024
+_FIXED_POLICY_ROWS, _SEED_ROWS = 1024, 1024
+
+
+def _seed_of(log: Log) -> int:
+    """For a sampler's draws: the same in each evaluation of a log, and another for each log and each shard."""
+    return xxhash.xxh3_64_intdigest(log.actions[..., :_SEED_ROWS].cpu().numpy().tobytes(), log.shards.rank)
 
 
 class CheckpointPolicies(PolicySource):
@@ -25,10 +31,12 @@ class CheckpointPolicies(PolicySource):
     def __init__(self, log: Log, runner: CheckpointRunner, saved_steps: np.ndarray, is_reloaded: bool = True) -> None:
         self._log, self._runner = log, runner
         self.saved_steps, self.is_reloaded, self.checkpoint_bytes = saved_steps, is_reloaded, runner.checkpoint_bytes
+        self._seed = _seed_of(log) if log.noise else 0
 
     def prepare(self, rows: slice, available: Tensor | None) -> PreparedPolicies:
         log = self._log
-        return self._runner.prepare(log.source.policy_inputs(rows), available, log.n_arms, log.dtype)
+        contexts, place = log.source.policy_inputs(rows), (self._seed, rows.start)
+        return self._runner.prepare(contexts, available, log.n_arms, log.dtype, place)
 
 
 class FixedPolicy:
@@ -42,6 +50,10 @@ class FixedPolicy:
         self._module, self._name = copying.private_copy(policy_calls.unwrap(policy, name), device), name
 
     def probabilities(self, chunk: Chunk) -> Tensor:
+        with sampling.seeded_draws(self._module, _seed_of(chunk.log), chunk.rows.start):
+            return self._run(chunk)
+
+    def _run(self, chunk: Chunk) -> Tensor:
         log, contexts = chunk.log, chunk.log.source.policy_inputs(chunk.rows)
         assert isinstance(contexts, SegmentedContexts)
         table = empty_table((len(chunk), log.n_arms), log.dtype, log.device).zero_()

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cramtorch.calling import sampling
 from cramtorch.execution.blocks import BlockRunner
 from cramtorch.execution.groups import Group, find_distinct, group_contexts, place
 from cramtorch.execution.loading import Block, CheckpointLoader, Checkpoints
@@ -64,17 +65,23 @@ class CheckpointRunner:
         self._normalises = normalises
 
     def prepare(
-        self, contexts: SegmentedContexts | Tensor, available: Tensor | None, n_arms: int, dtype: torch.dtype
+        self,
+        contexts: SegmentedContexts | Tensor,
+        available: Tensor | None,
+        n_arms: int,
+        dtype: torch.dtype,
+        place: tuple[int, ...] = (),
     ) -> "PreparedChunk":
         """Nothing is computed until the chunk is run.
 
         Args:
             contexts: a store's, on the CPU; or a study's, (replications, rows, *context_shape).
             available: (..., rows, arms), on the device.
+            place: tells the chunk from all others, and seeds a sampler's draws.
         """
         normalises = self._normalises and (self.blocks.is_half or n_arms > _MOST_EXACTLY_SUMMED_ARMS)
         return PreparedChunk(
-            self.blocks, self._loader, contexts, available, n_arms, dtype, self._device, self._room, normalises
+            self.blocks, self._loader, contexts, available, n_arms, dtype, self._device, self._room, normalises, place
         )
 
 
@@ -92,10 +99,12 @@ class PreparedChunk:
         device: torch.device,
         room: int,
         normalises: bool,
+        place: tuple[int, ...],
     ) -> None:
         self._blocks, self._loader, self._contexts, self._available = blocks, loader, contexts, available
         self._n_arms, self._dtype, self._device, self._room = n_arms, dtype, device, room
         self._frozen, self._normalises = blocks.new_frozen_work(room // 2), normalises
+        self._place = place
         self._leading: tuple[int, ...] = ()
         if isinstance(contexts, Tensor):
             context_shape: Any = blocks.policy.module.context_shape
@@ -115,7 +124,10 @@ class PreparedChunk:
             while done < span.stop:
                 block = next(blocks)
                 own, done = slice(done, done + block.size), done + block.size
-                self._fill(table[own], block, first_rows[own], rows)
+                if self._blocks.counts_draws:
+                    self._count(table[own], block, steps[own], first_rows[own], rows)
+                else:
+                    self._fill(table[own], block, first_rows[own], rows)
             yield self._restricted(table, rows)
 
     def act(self, step: int, rows: slice) -> tuple[Tensor, Tensor | None]:
@@ -151,8 +163,8 @@ class PreparedChunk:
     def _groups_to_run(self) -> tuple[list[Group], Tensor | None]:
         """The groups on the device and, if they hold only the distinct contexts, each row's place among those."""
         groups = self._groups
-        # Masks would make equal contexts differ.
-        may_repeat = self._available is None and len(groups) == 1
+        # Masks would make equal contexts differ, and each row needs draws of its own.
+        may_repeat = self._available is None and len(groups) == 1 and not self._blocks.counts_draws
         if may_repeat and (distinct := find_distinct(groups[0], len(groups[0].rows) // _FEWEST_REPEATS)):
             return place([distinct[0]], self._device), upload(distinct[1], self._device)
         return place(groups, self._device), None
@@ -167,6 +179,13 @@ class PreparedChunk:
         distinct = self._empty_table(block.size, slice(0, len(groups[0].rows)))
         self._blocks.run(block, groups, on_all, self._target(distinct, 0), self._frozen)
         torch.gather(distinct.mT, -1, places[..., None, rows].expand(table.mT.shape), out=table.mT)
+
+    def _count(self, table: Tensor, block: Block, steps: np.ndarray, first_rows: np.ndarray, rows: slice) -> None:
+        """Each checkpoint gets draws of its own, even if it equals another. They do not depend on what else is run."""
+        for index, (step, first_row) in enumerate(zip(steps.tolist(), first_rows.tolist(), strict=True)):
+            one = slice(index, index + 1)
+            with sampling.seeded_draws(self._blocks.policy.module, *self._place, step, max(first_row, rows.start)):
+                self._fill(table[one], block.part(one), first_rows[one], rows)
 
     def _target(self, table: Tensor, first_row: int) -> Target:
         return Target(table, first_row, self._available, self._device, self._normalises)

@@ -28,10 +28,14 @@ class Numbering:
 def listed_arms(log: LoggedRows, given: tuple[str, ...]) -> tuple[str, ...]:
     """Those that the user listed, or else those that columns such as `available_tea` are named for; or none."""
     for each in filter(None, [] if given else [log.available, log.distributions]):
-        names_all = set(map(fold, log.actions.names)) <= set(map(fold, each.labels))
-        if each.is_ordered and names_all and each.labels[0] != "0":
+        if each.is_ordered and name_all(log, each.labels) and each.labels[0] != "0":
             return each.labels
     return given
+
+
+def name_all(log: LoggedRows, arms: tuple[str, ...]) -> bool:
+    """Whether each of the log's actions is one of these arms."""
+    return set(map(fold, log.actions.names)) <= set(map(fold, arms))
 
 
 def arms_without_policy(log: LoggedRows, first_arm: int | None) -> tuple[tuple[str, ...], list[str]]:

@@ -12,12 +12,14 @@ import numpy as np
 import torch
 from torch import nn
 
+from cramtorch.calling import sampling
 from cramtorch.calling.default_device import on_host
 from cramtorch.errors import CramError, StoreError
 from cramtorch.importing import arms as arm_rules
 from cramtorch.importing.checkpoints import Checkpoint, find_checkpoints
 from cramtorch.importing.columns import LogColumns
 from cramtorch.importing.contexts import lift_arrays
+from cramtorch.importing.counted import check_counts, plan_counted_steps
 from cramtorch.importing.drawn_actions import DrawnDraft
 from cramtorch.importing.placing import place_checkpoints
 from cramtorch.importing.replay import Replayer, reconcile
@@ -26,7 +28,8 @@ from cramtorch.importing.schedule import ScheduledStep, Timetable, describe_gap,
 from cramtorch.importing.settings import ImportSettings
 from cramtorch.importing.times import read_period
 from cramtorch.importing.writing import Draft
-from cramtorch.policies.functions import FunctionPolicy, Functions, are_functions, as_module
+from cramtorch.policies.functions import FunctionPolicy, Functions, are_functions, as_module, functions_in, with_arms
+from cramtorch.policies.monte_carlo import MonteCarlo
 from cramtorch.tables.formats.arrays import read_frame
 from cramtorch.tables.reading import read_table
 from cramtorch.tables.settings import ColumnKey, TableSettings
@@ -148,7 +151,9 @@ def import_log(
     elif module is None:
         draft, notices = _from_propensities(rows, timetable, settings)
     else:
-        draft, notices = _from_checkpoints(rows, timetable, settings, module, found, prefix)
+        with sampling.seeded_draws(module):
+            draft, notices = _from_checkpoints(rows, timetable, settings, module, found, prefix)
+        module = with_arms(module, getattr(draft.replayer and draft.replayer.policy, "arms", None))
     for warning in rows.warnings:
         warnings.warn(f"cramtorch: {warning}", stacklevel=2)
     draft.write(folder)
@@ -162,14 +167,16 @@ def _find_policies(checkpoints: Any, policy: Any) -> tuple[nn.Module | None, lis
     """The architecture, if there are checkpoints; those; and notices."""
     if are_functions(checkpoints):
         checkpoints, policy = None, checkpoints
+    if isinstance(checkpoints, MonteCarlo) and functions_in(checkpoints) is not None:
+        checkpoints, policy = None, checkpoints
     policy = as_module(policy)
-    if isinstance(policy, FunctionPolicy):
+    if isinstance(policy, FunctionPolicy) or (isinstance(policy, MonteCarlo) and functions_in(policy) is not None):
         if checkpoints is not None:
             raise CramError(
                 "checkpoints: a function has no weights to load. Load each model yourself, and give a function for "
                 "each as checkpoints=, in a list or a dict by step."
             )
-        checkpoints = policy.checkpoints()
+        checkpoints = _function_checkpoints(policy)
     found, notices = ([], []) if checkpoints is None else find_checkpoints(checkpoints)
     if not found:
         unused = "The policy is not used, as there are no checkpoints. If it is the last that acted, give it as one."
@@ -182,6 +189,16 @@ def _find_policies(checkpoints: Any, policy: Any) -> tuple[nn.Module | None, lis
             "Pass it: policy=MyPolicy(), or policy=my_package.make_policy on the command line."
         )
     return policy, found, notices
+
+
+def _function_checkpoints(policy: FunctionPolicy | MonteCarlo) -> Any:
+    """The policy's state with each function acting, in the form in which the functions were given."""
+    functions = functions_in(policy)
+    assert functions is not None
+    key, states = "acting" if functions is policy else "sampler.acting", functions.checkpoints()
+    if isinstance(states, Mapping):
+        return {step: policy.state_dict() | {key: state["acting"]} for step, state in states.items()}
+    return [policy.state_dict() | {key: state["acting"]} for state in states]
 
 
 def _from_propensities(rows: LoggedRows, timetable: Timetable, settings: ImportSettings) -> tuple[Draft, list[str]]:
@@ -240,15 +257,21 @@ def _from_checkpoints(
 ) -> tuple[Draft, list[str]]:
     arms = arm_rules.listed_arms(rows, tuple(map(str, settings.arms)))
     available = arm_rules.align(rows, rows.available, arms)
-    replayer = Replayer(policy, found, prefix, rows, timetable.batches, available)
+    replayer = Replayer(with_arms(policy, arms), found, prefix, rows, timetable.batches, available)
+    if not arms and isinstance(replayer.policy, FunctionPolicy) and arm_rules.name_all(rows, replayer.policy.arms):
+        # The function's names say which output each action is, and so which column each mask is.
+        settings = settings.model_copy(update={"arms": replayer.policy.arms})
+        return _from_checkpoints(rows, timetable, settings, policy, found, prefix)
+    if (noise := sampling.noise_of(replayer.policy)) is None:
+        replayer.check_repeatable(max(timetable.batches, key=len))
     possible = arm_rules.possible_numberings(rows, replayer.n_arms, arms, settings.first_arm)
     if len(possible) == 1:
         arm_rules.check_on_offer(rows, possible[0].actions, available)
-    plan = plan_every_step(rows, timetable, found, settings.saved)
+    plan = (plan_counted_steps if noise else plan_every_step)(rows, timetable, found, settings.saved)
     steps, notices = plan or place_checkpoints(replayer, timetable, possible, settings.saved)
     _check_enough_steps(rows, len(steps))
 
-    with_neighbours = plan is not None and rows.propensities is not None
+    with_neighbours = plan is not None and rows.propensities is not None and not noise
     replay = replayer.replay([step for step in steps if step.checkpoint is not None], with_neighbours)
     is_confirmed = rows.propensities is not None and len(replay.rows)
     if not (settings.arms or is_confirmed or all(arm.isdecimal() for arm in arms)):
@@ -259,9 +282,12 @@ def _from_checkpoints(
     numbering = arm_rules.choose_numbering(rows, replay, possible, settings.first_arm)
     arm_rules.check_on_offer(rows, numbering.actions, available)
     replayed, checked = None, ["No checkpoint acted, so none could be checked against the propensities."]
-    if len(replay.rows):
+    distributions = _distributions(rows, numbering)
+    if noise and len(replay.rows):
+        checked = check_counts(steps, replay, distributions, noise)
+    elif len(replay.rows):
         replayed, checked = reconcile(rows, replay, numbering.actions[replay.rows], settings.saved, describe_gap(found))
-    draft = Draft(rows, steps, numbering, available, _distributions(rows, numbering), replayer, replayed)
+    draft = Draft(rows, steps, numbering, available, distributions, replayer, replayed)
     return draft, [*notices, *numbering.notices, *checked]
 
 

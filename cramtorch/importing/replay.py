@@ -8,11 +8,13 @@ import torch
 from torch import nn
 
 from cramtorch.calling import distributions, policy_calls
+from cramtorch.calling.rounding import allowance, distances
 from cramtorch.errors import CramError
 from cramtorch.importing.checkpoints import Checkpoint, load_weights
 from cramtorch.importing.contexts import ContextsOf
 from cramtorch.importing.rows import LoggedRows
 from cramtorch.importing.schedule import ScheduledStep
+from cramtorch.policies.functions import RANDOM_FUNCTION, FunctionPolicy
 from cramtorch.structured import trees
 from cramtorch.structured.trees import Tree
 from cramtorch.tables.table import enumerate_briefly
@@ -21,6 +23,8 @@ from cramtorch.tables.table import enumerate_briefly
 _RELATIVE_TOLERANCE = 0.02
 # Rounding flips the best arm of a near tie in up to this share of the rows.
 _MOST_FLIPPED = 0.002
+# The policy is called twice on this many rows, to see whether it is random.
+_REPEATED_ROWS = 128
 FLOAT_ERROR = 1e-6
 LIKELY_FAULTS = (
     "Check the order of contexts= and arms=, and that the policy includes all exploration, with its rate in a buffer. "
@@ -68,6 +72,9 @@ class Replayer:
         self._loaded: int | None = None
         self.load(len(checkpoints) - 1)
         self.contexts_of = self._find_form(max(batches, key=len))
+        if isinstance(self.policy, FunctionPolicy) and not self.policy.arms:
+            rows = max(batches, key=len)
+            self.policy.arms = self.policy.output_names(self.contexts(rows), self._mask(rows))
         self._widths: dict[tuple[torch.Size, ...], int] = {}
         self.n_arms = max(map(self.count_arms, batches))
         if available is not None and log.draws is None and available.shape[1] != self.n_arms:
@@ -76,6 +83,20 @@ class Replayer:
                 "arms. Name one for each with available=, or list the arms with arms=. If they are no masks, name "
                 "them in contexts= or ignore=."
             )
+
+    def check_repeatable(self, rows: np.ndarray) -> None:
+        """On the rows of one step. A policy that gives other probabilities each time would fit no log."""
+        rows, is_half = rows[:_REPEATED_ROWS], policy_calls.is_half_precision(self.policy, None)
+        with torch.no_grad():
+            first, second = (
+                policy_calls.call(self.policy, self.contexts(rows), self._mask(rows)).clone() for _ in range(2)
+            )
+        if allowance(is_half).is_exceeded(distances(first, second).nan_to_num(0, 0, 0)):
+            fault = (
+                "it is random in eval() mode: two calls on the same rows gave different probabilities. Return each "
+                "arm's chance, or wrap a module that draws an arm in cramtorch.MonteCarlo."
+            )
+            raise CramError(f"policy: {RANDOM_FUNCTION if isinstance(self.policy, FunctionPolicy) else fault}")
 
     def load(self, index: int) -> None:
         if index != self._loaded:
@@ -128,6 +149,9 @@ class Replayer:
                 tables[shift][ends[place] : ends[place + 1]] = self.run(index, steps[place].rows)
         return ReplayedRows(np.concatenate([np.zeros(0, int), *(step.rows for step in steps)]), tables)
 
+    def _mask(self, rows: np.ndarray) -> torch.Tensor | None:
+        return None if self.available is None else torch.from_numpy(self.available[rows])
+
     def _contexts(self, form: ContextsOf, rows: np.ndarray) -> Tree:
         contexts = policy_calls.as_contexts(form(rows), self.policy)
         if trees.count_rows(contexts) != len(rows):
@@ -139,9 +163,8 @@ class Replayer:
 
     def _count_outputs(self, contexts: Tree, rows: np.ndarray) -> int:
         """The values are not checked, since the checkpoint that is loaded may have diverged and never acted."""
-        mask = None if self.available is None else torch.from_numpy(self.available[rows])
         with torch.no_grad():
-            output = policy_calls.call(self.policy, contexts, mask)
+            output = policy_calls.call(self.policy, contexts, self._mask(rows))
         if distributions.is_distribution(output) != (self.log.draws is not None):
             raise CramError(
                 f"log_propensity: the policy returns a {type(output).__name__}. Name a column of log-probabilities "

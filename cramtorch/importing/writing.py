@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from cramtorch.calling import policy_calls, rounding
+from cramtorch.calling import policy_calls, rounding, sampling
 from cramtorch.errors import StoreError
 from cramtorch.importing.arms import Numbering
 from cramtorch.importing.replay import Replayer
 from cramtorch.importing.rows import LoggedRows
 from cramtorch.importing.schedule import ScheduledStep
+from cramtorch.policies.functions import FUNCTION_ARMS, FunctionPolicy
 from cramtorch.policies.policy import Policy
 from cramtorch.recording.policy_columns import policy_columns
 from cramtorch.store.atomic_files import sync_folder
@@ -42,7 +43,11 @@ class Draft:
     replayed: np.ndarray | None = None
 
     def write(self, folder: Path) -> None:
-        write_store(folder, {"arm_names": list(self.numbering.names)}, self.log.warnings, self._add_steps)
+        notes, policy = {"arm_names": list(self.numbering.names)}, self.replayer.policy if self.replayer else None
+        if isinstance(policy, FunctionPolicy) and policy.arms:
+            notes[FUNCTION_ARMS] = list(policy.arms)
+        with sampling.seeded_draws(policy):
+            write_store(folder, notes, self.log.warnings, self._add_steps)
 
     def _add_steps(self, writer: StoreWriter) -> None:
         policy = self.replayer.policy if self.replayer else None
@@ -55,6 +60,7 @@ class Draft:
                 own = policy_columns(policy, batch["contexts"], batch.get("available"), writer.schema)
                 is_reproducible = rounding.is_repeat(own["probabilities"], batch["probabilities"], batch["actions"])
                 is_reproducible &= not policy_calls.is_half_precision(policy, None)
+                is_reproducible &= not sampling.noise_settings(policy)
                 if has_every_policy:
                     # Then the policy's reward predictions and its floor can be kept too.
                     batch = own | batch | {"probabilities": batch["probabilities"].to(own["probabilities"].dtype)}

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.logs.action_spaces import ActionSpace, ListedArms
+from cramtorch.logs.count_noise import CountNoise
 from cramtorch.logs.devices import large_zeros, upload
 from cramtorch.logs.ranges import divide, place_in
 from cramtorch.logs.shards import Shards
@@ -55,6 +56,7 @@ class Log:
         dtype: of the probabilities.
         context_bytes: of one row's contexts; None where they are not known, as for arrays.
         space: what the tables mean. Where actions cannot be listed there is one arm, always taken, with propensity 1.
+        noise: of the tables, if the policies count a sampler's draws; None if their probabilities are exact.
         first_logged_step: the first step whose probabilities are real. Arrays lack the policy that acted at step 0.
         chosen_only_steps: (steps,) bool, where no probability but the propensity is known.
         recomputed_steps: (steps,) bool, where the other arms' probabilities and predictions come from the checkpoint.
@@ -73,6 +75,7 @@ class Log:
     chosen_only_steps: np.ndarray
     recomputed_steps: np.ndarray
     space: ActionSpace = field(default_factory=ListedArms)
+    noise: CountNoise | None = None
     first_logged_step: int = 0
     shards: Shards = field(default_factory=Shards)
 

@@ -49,10 +49,14 @@ class PolicySource(Protocol):
 
 
 class NoPolicies(PolicySource):
-    """For a log without checkpoints."""
+    """For a log without checkpoints.
 
-    def __init__(self) -> None:
-        self.saved_steps = np.zeros(0, int)
+    Attributes:
+        reason: why those that it has cannot be used, and what to do; None if it has none.
+    """
+
+    def __init__(self, reason: str | None = None) -> None:
+        self.saved_steps, self.reason = np.zeros(0, int), reason
 
     def prepare(self, rows: slice, available: Tensor | None) -> PreparedPolicies:
         raise LookupError("the log has no checkpoint")

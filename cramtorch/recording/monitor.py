@@ -11,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cramtorch.calling import policy_calls
+from cramtorch.calling import policy_calls, sampling
 from cramtorch.diagnostics.stability import changes
 from cramtorch.errors import CramError
+from cramtorch.logs.count_noise import beyond_noise
 from cramtorch.recording.live import LiveEstimate
 from cramtorch.structured import trees
 from cramtorch.structured.taken_actions import TakenActions
@@ -22,6 +23,8 @@ from cramtorch.structured.trees import Tree
 _PROBE_ROWS = 256
 # Each shape of contexts costs a call at every step.
 _PROBE_SHAPES = 4
+# A counted policy's change is drawn as 0 unless it is this many times its noise, as rows may share their draws.
+_NOISE_MULTIPLE = 2.5
 
 
 class Monitor:
@@ -97,11 +100,16 @@ class Monitor:
         self._previous = current
         if not previous:
             return None, None
-        distances, flips = torch.zeros(max(table.shape[1] for table in previous)), 0.0
+        noise, flips = sampling.noise_of(policy), 0.0
+        distances, noise_gaps = torch.zeros(2, max(table.shape[1] for table in previous))
         for before, now in zip(previous, current, strict=False):
-            by_arm, flipped = changes(torch.stack([before, now[: len(before)]]))
+            by_arm, flipped = changes(torch.stack([before, now[: len(before)]]), noise)
             distances[: before.shape[1]] += by_arm[0].cpu()
             flips += float(flipped)
+            if noise:
+                noise_gaps[: before.shape[1]] += noise.gaps(before, now[: len(before)]).sum(0).cpu()
+        if noise:
+            distances = beyond_noise(distances, noise_gaps) * (distances > _NOISE_MULTIPLE * noise_gaps)
         n_rows = sum(map(len, previous))
         return float(distances.max()) / n_rows, flips / n_rows
 

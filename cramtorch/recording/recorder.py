@@ -6,7 +6,7 @@ import secrets
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from types import TracebackType
 from typing import Any, Self
 
@@ -14,9 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cramtorch.calling import policy_calls, rounding
+from cramtorch.calling import policy_calls, rounding, sampling
 from cramtorch.calling.default_device import on_host
 from cramtorch.errors import CramError, StoreError
+from cramtorch.logs.count_noise import CountNoise
+from cramtorch.policies.functions import FUNCTION_ARMS, FunctionPolicy, Functions, as_module, functions_in, with_arms
 from cramtorch.policies.policy import Policy
 from cramtorch.recording.live import LiveEstimate
 from cramtorch.recording.monitor import Monitor
@@ -47,6 +49,8 @@ _TRAINED_MEANWHILE = (
     "after each update."
 )
 _BASELINE_NOTE = "cramtorch_baseline"
+# These keep the draws of a counted policy apart from those of a counted baseline.
+_POLICY_DRAWS, _BASELINE_DRAWS = 0xC4A4, 0xC4A5
 
 
 class Recorder:
@@ -136,11 +140,14 @@ class Recorder:
             return {step: np.flatnonzero(np.isnan(rewards)).tolist() for step, rewards in self._waiting.items()}
 
     @on_host()
-    def act(self, policy: nn.Module, contexts: Any, available: Any = None, *, checkpoint: bool = False) -> Tensor:
+    def act(
+        self, policy: nn.Module | Functions, contexts: Any, available: Any = None, *, checkpoint: bool = False
+    ) -> Tensor:
         """Checkpoint `policy`, sample an action for each context, and log both. Give the rewards to `observe`.
 
         Args:
-            policy: returns rows × arms probabilities, or a distribution whose `batch_shape` is (rows,).
+            policy: returns rows × arms probabilities, or a distribution whose `batch_shape` is (rows,). Functions
+                are wrapped in a `FunctionPolicy`.
             contexts: a tensor or array, or dicts, tuples and lists of them, each with the rows as first dimension.
             available: rows × arms, False where an arm cannot be chosen.
             checkpoint: save this policy, even where `checkpoint_every` would skip it.
@@ -148,7 +155,7 @@ class Recorder:
         Returns:
             (rows,) int64 arms, or (rows, ...) as the distribution's `sample` gives them; on the policy's device.
         """
-        policy = policy_calls.unwrap(policy)
+        policy = self._as_module(policy, contexts, available)
         with self._calling(policy, contexts, available) as (batch, versions):
             # The constant keeps these draws apart from a user's own `default_rng(seed)`.
             generator = np.random.default_rng([self._seed, self.writer.n_steps, 0xC4A3])
@@ -159,7 +166,7 @@ class Recorder:
     @on_host()
     def record(
         self,
-        policy: nn.Module,
+        policy: nn.Module | Functions,
         contexts: Any,
         actions: Any,
         rewards: Any = None,
@@ -173,9 +180,15 @@ class Recorder:
         Args:
             rewards: None if they are not known yet; give them to `observe` later.
             probabilities: rows × arms, the ones that were sampled from. By default `policy` is asked again, in
-                `eval()` mode, as one that returns a distribution always is.
+                `eval()` mode, as one that returns a distribution always is. A `MonteCarlo` needs them given.
         """
-        policy = policy_calls.unwrap(policy)
+        policy = self._as_module(policy, contexts, available)
+        if probabilities is None and sampling.noise_settings(policy):
+            raise CramError(
+                "probabilities: a MonteCarlo counts fresh draws in each call, and dividing by other counts than the "
+                "actions were drawn from would bias the estimates. Sample from policy(contexts) and give that table, "
+                "or use act."
+            )
         is_random = any(module.training and isinstance(module, _MODE_DEPENDENT) for module in policy.modules())
         with self._calling(policy, contexts, available) as (batch, versions):
             if probabilities is None and is_random:
@@ -276,9 +289,26 @@ class Recorder:
                 "the store's rows would bias the lift. Give the same baseline, or start a new store."
             )
         if self.writer.earlier:
-            live.replay(self.writer.earlier)
+            with self._seeding_baseline():
+                live.replay(self.writer.earlier)
         if fingerprint:
             self.writer.add_notes(**{_BASELINE_NOTE: fingerprint})
+
+    def _seeding_baseline(self) -> AbstractContextManager[None]:
+        baseline = self._live.baseline.module if self._live and self._live.baseline else None
+        return sampling.seeded_draws(baseline, self._seed, self.writer.n_steps, _BASELINE_DRAWS)
+
+    def _as_module(self, given: Any, contexts: Any, available: Any) -> nn.Module:
+        """A function's arms keep the order in which it named them in the store's first step."""
+        policy = policy_calls.unwrap(as_module(given))
+        if not isinstance(policy, FunctionPolicy):
+            return policy
+        with self._lock:
+            if self.writer.n_steps:
+                return with_arms(policy, self.writer.manifest.notes.get(FUNCTION_ARMS))
+            tree = policy_calls.as_contexts(contexts, policy)
+            mask = None if available is None else inputs.as_available(available, trees.count_rows(tree))
+            return with_arms(policy, policy.arms or policy.output_names(tree, mask))
 
     def _check_open(self) -> None:
         if not self.writer.is_open:
@@ -308,12 +338,13 @@ class Recorder:
         """
         with self._lock, policy_calls.evaluating(policy):
             self._check_open()
-            if trees.may_be_rows(contexts):
-                fields = self.writer.schema.fields
-                is_rows = fields == [trees.ROOT] if fields else wants_rows(policy, contexts, available)
-                contexts = inputs.as_tensor("contexts", contexts) if is_rows else contexts
-            versions = _versions(policy)
-            yield policy_columns(policy, contexts, available, self.writer.schema), versions
+            with sampling.seeded_draws(policy, self._seed, self.writer.n_steps, _POLICY_DRAWS):
+                if trees.may_be_rows(contexts):
+                    fields = self.writer.schema.fields
+                    is_rows = fields == [trees.ROOT] if fields else wants_rows(policy, contexts, available)
+                    contexts = inputs.as_tensor("contexts", contexts) if is_rows else contexts
+                versions = _versions(policy)
+                yield policy_columns(policy, contexts, available, self.writer.schema), versions
 
     def _add_step(
         self,
@@ -332,10 +363,12 @@ class Recorder:
         batch["rewards"] = torch.from_numpy(unknown) if rewards is None else rewards
         if self._live and rewards is not None:
             self._live.check_rewards(rewards.numpy(), step)
-        if self._live and self._live.needs_policy and self.writer.earlier:
-            self._live.recompute(self.writer.earlier, policy)
-        tables = as_tables(batch)
-        draw = self._live.run_baseline(tables) if self._live else None
+        tables, draw = as_tables(batch), None
+        if self._live:
+            with self._seeding_baseline():
+                if self._live.needs_policy and self.writer.earlier:
+                    self._live.recompute(self.writer.earlier, policy)
+                draw = self._live.run_baseline(tables)
         spec = policy.spec if isinstance(policy, Policy) else None
         if self._round_trip and spec is None and step > self._round_trip.next_step:
             self.writer.check_state(policy_calls.plain_state(policy))
@@ -350,6 +383,8 @@ class Recorder:
         is_reproducible = is_reproducible and not _was_trained_meanwhile(policy, versions)
         if is_reproducible and draw is not None:
             batch[POOLED_BASELINE] = torch.from_numpy(np.stack([draw.logged, draw.baseline], 1))
+        if step == 1 and isinstance(policy, FunctionPolicy) and policy.arms:
+            self.writer.add_notes(**{FUNCTION_ARMS: list(policy.arms), "arm_names": list(policy.arms)})
         self.writer.add_step(state, batch, spec, tables["probabilities"].shape[1], autocast, is_reproducible)
 
         self._is_interleaved |= step - 1 in self._waiting and step - 1 not in (self._own_step, self._first_step)
@@ -374,6 +409,9 @@ class Recorder:
             return False
         if isinstance(policy, Policy):
             return True
+        # Counts are never the same twice, and a function's model may yet be updated in place.
+        if sampling.noise_settings(policy) or functions_in(policy) is not None:
+            return False
         if not (self._round_trip and self._round_trip.reproduces_probabilities):
             return False
         # A `predict_rewards` of the user's own may rest on a model that no checkpoint holds and that learns later.
@@ -411,7 +449,7 @@ def _add_given_actions(batch: dict[str, Any], policy: nn.Module, actions: Any, p
         return True
     own = batch["probabilities"]
     if probabilities is not None:
-        batch["probabilities"] = _as_sampled(probabilities, own)
+        batch["probabilities"] = _as_sampled(probabilities, own, sampling.noise_of(policy))
     batch["actions"] = inputs.as_actions(actions, *own.shape)
     inputs.check_drawable(batch["probabilities"], batch["actions"])
     if probabilities is None or not is_large(own):
@@ -419,14 +457,15 @@ def _add_given_actions(batch: dict[str, Any], policy: nn.Module, actions: Any, p
     return rounding.is_repeat(own, batch["probabilities"], batch["actions"])
 
 
-def _as_sampled(values: Any, from_policy: Tensor) -> Tensor:
-    """The probabilities that a user sampled from, which must be the policy's but for rounding."""
+def _as_sampled(values: Any, from_policy: Tensor, noise: CountNoise | None) -> Tensor:
+    """The probabilities that a user sampled from, which must be the policy's but for rounding, or for its noise."""
     probabilities = inputs.as_tensor("probabilities", values).cpu()
     inputs.check_shape("probabilities", probabilities, tuple(from_policy.shape), "rows × arms")
     inputs.check_probabilities("probabilities", probabilities)
     # They may have been computed in half precision.
     allowed = rounding.allowance(True)._replace(share=rounding.allowance(False).share)
-    if allowed.is_exceeded(distances := rounding.distances(probabilities, from_policy)):
+    distances = rounding.distances(probabilities, from_policy)
+    if allowed.is_exceeded(distances) and not (noise and noise.explains(probabilities, from_policy)):
         raise CramError(
             f"probabilities: row {int(distances.argmax())} is not what the policy gives in eval() mode. Record "
             "before training on the batch, and put all exploration inside the module."

@@ -17,12 +17,14 @@ import torch
 import xxhash
 from torch import Tensor, nn
 
-from cramtorch.calling import policy_calls, rounding
+from cramtorch.calling import policy_calls, rounding, sampling
 from cramtorch.calling.copying import copy_module
 from cramtorch.calling.default_device import as_the_caller
 from cramtorch.calling.operations import OperationWatcher, storage_key
 from cramtorch.calling.rounding import Allowance
 from cramtorch.errors import CramError
+from cramtorch.logs.count_noise import CountNoise
+from cramtorch.policies.functions import HOW_TO_GET_THE_HEADLINE, RANDOM_FUNCTION, FunctionPolicy, functions_in
 from cramtorch.store.compaction import is_large
 from cramtorch.store.step_file import raw_bytes
 from cramtorch.structured import trees
@@ -94,6 +96,7 @@ class RoundTrip:
         self._last: Snapshot | None = None
         self._thawed: set[str] = set()
         self._has_warned = False
+        self._noise: CountNoise | None = None
         self.reproduces_predictions = True
 
     @property
@@ -112,6 +115,7 @@ class RoundTrip:
         trial, logged = _make_trial(batch, rows, device), batch["probabilities"][rows]
         is_half = policy_calls.is_half_precision(policy, trial.autocast)
         allowed = rounding.allowance(is_half)
+        self._noise = sampling.largest_of(self._noise, sampling.noise_of(policy))
         frozen = {name for name, tensor in state.items() if _is_large_and_frozen(tensor)} - self._thawed
         weights = {name: tensor.detach().to("cpu", copy=True) for name, tensor in state.items() if name not in frozen}
         fingerprints, attributes = {name: _fingerprint(state[name]) for name in frozen}, _attributes(policy)
@@ -124,8 +128,8 @@ class RoundTrip:
 
         with policy_calls.uncompiled(), _undoing_draws(twin, trial, device):
             output = _run(twin, trial, device)
-            if self._last is None or _differs(rounding.distances(output, logged), allowed):
-                if _differs(distances := rounding.distances(_run(twin, trial, device), output), allowed):
+            if (self._last is None and not self._noise) or _differs(self._distances(output, logged), allowed):
+                if _differs(distances := self._distances(_run(twin, trial, device), output), allowed):
                     self._report(_explain_randomness(twin, weights, attributes), distances, allowed)
                 self._compare_with_batch(output, logged, len(rows.unique()), is_half)
             else:
@@ -138,6 +142,11 @@ class RoundTrip:
         if self._last and self._last.step < step:
             self._gap = min(2 * self._gap, _LONGEST_GAP)
         self._last, self.next_step = now, step + (1 if self._n_suspect_checks else self._gap)
+
+    def _distances(self, one: Tensor, other: Tensor) -> Tensor:
+        """(rows,) between two tables; all 0 if they were counted from draws, and differ by no more than chance."""
+        distances = rounding.distances(one, other)
+        return distances.zero_() if self._noise and self._noise.explains(one, other) else distances
 
     def _report(self, fault: str, distances: Tensor, allowed: Allowance) -> None:
         if allowed.is_exceeded(distances):
@@ -185,11 +194,21 @@ class RoundTrip:
         for restore in (_set_tensors, _load_into_copy):
             with suppress(Exception):
                 restored = restore(policy, twin, then.weights, device)
-                distances = rounding.distances(then.trial.run(restored, device), then.output)
+                distances = self._distances(then.trial.run(restored, device), then.output)
             if not _differs(distances, allowed):
                 if then.predictions is not None and self.reproduces_predictions:
                     self.reproduces_predictions = then.trial.predicts(restored, then.predictions, device)
                 return
+        if functions_in(policy) is not None:
+            if all(
+                torch.equal(now.weights[name], then.weights[name]) for name in now.weights if name.endswith("acting")
+            ):
+                return self._report_update_in_place(then.step)
+            fault = (
+                f"the function that acted in step {then.step + 1} no longer gives that step's probabilities. Bind each "
+                "function of the list to its own frozen copy of the model, and start a new store."
+            )
+            return self._report(fault, distances, allowed)
         suspects = _changed(then.attributes, now.attributes) or "no attribute did, so look for a global or a closure"
         fault = (
             f"it has state outside its state_dict. With the checkpoint of step {then.step + 1} put back, it does not "
@@ -197,6 +216,17 @@ class RoundTrip:
             'a buffer, as in self.register_buffer("epsilon", torch.tensor(0.1)), and start a new store.'
         )
         self._report(fault, distances, allowed)
+
+    def _report_update_in_place(self, step: int) -> None:
+        """No fault: a function has no state to keep, and its log still gives some estimates."""
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"cramtorch: the function that acted in step {step + 1} no longer gives that step's probabilities, so "
+                "its model is updated in place. Recording goes on. You get the live estimate, and evaluate gives the "
+                f"mixture. {HOW_TO_GET_THE_HEADLINE}",
+                stacklevel=2,
+            )
 
 
 def _choose_rows(n_rows: int, state_bytes: int) -> Tensor:
@@ -236,11 +266,14 @@ def _explain_randomness(twin: nn.Module, weights: dict[str, Tensor], attributes:
             f"calling it changes it ({changed}), so the same rows get other probabilities each time. Advance a "
             "schedule where the policy learns, not in forward, and draw nothing at random there."
         )
+    if isinstance(twin, FunctionPolicy):
+        return RANDOM_FUNCTION
     active = [name for name, module in twin.named_modules() if name and module.training]
     culprit = f"{active[0]} stays in training mode" if active else "F.dropout needs training=self.training"
     return (
         "it is random in eval() mode: two calls on the same rows gave different probabilities. Return each arm's "
-        f"chance of being chosen, not a draw ({culprit}); cramtorch.DropoutThompson does that for dropout."
+        f"chance of being chosen, not a draw ({culprit}); cramtorch.DropoutThompson does that for dropout, and "
+        "cramtorch.MonteCarlo for anything that draws an arm."
     )
 
 

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from cramtorch.calling import rounding
 from cramtorch.errors import CramError, StoreError
+from cramtorch.logs.count_noise import CountNoise
 from cramtorch.store.batches import Batches
 from cramtorch.store.columns import Columns
 from cramtorch.store.compaction import CHOSEN, MASK_BITS
@@ -206,6 +207,13 @@ class Store:
         if not self._columns.widths("probabilities")[step]:
             return rounding.distances(probabilities, self.propensities[rows], self.actions[rows])
         return rounding.distances(probabilities, self._columns.read("probabilities", rows).view(probabilities.shape))
+
+    def compare_with_log(self, probabilities: Tensor, rows: slice, noise: CountNoise | None) -> Tensor:
+        """`distances_from_log`; or, for probabilities that were counted, the (3, rows) terms that `noise` judges."""
+        if noise is None:
+            return self.distances_from_log(probabilities, rows).float()
+        logged = self._columns.read("probabilities", rows).view(probabilities.shape)
+        return noise.comparison_terms(probabilities.cpu(), logged)
 
     @cached_property
     def batches(self) -> Batches | None:

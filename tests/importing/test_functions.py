@@ -43,7 +43,7 @@ def test_functions_give_the_papers_estimate_with_the_import_or_the_store_alone(t
     [
         (lambda contexts: contexts.argmax(1), r"returned shape \(6,\) for 6 contexts"),
         (lambda contexts: np.ones((len(contexts), 3)), "sums to 3"),
-        (lambda contexts: [{"tea": 1.0}] * len(contexts), "give a rectangular array of numbers"),
+        (lambda contexts: [["tea", "milk"]] * len(contexts), "give a rectangular array of numbers"),
         (partial(probabilities, play()[1][12]), "does not give the logged propensities"),
     ],
 )

@@ -103,7 +103,7 @@ def test_fewer_than_two_steps_give_no_estimate(tmp_path, n_steps):
     [
         (lambda r: r.act(mlp().body, CONTEXTS), "not scores or logits"),
         (lambda r: r.act(Fixed([0.5, 0.5]), CONTEXTS), r"returned shape \(3, 2\).*3 rows × 3 arms"),
-        (lambda r: r.act(lambda x: x, CONTEXTS), "give a torch.nn.Module"),
+        (lambda r: r.act("policy", CONTEXTS), "give a torch.nn.Module"),
         (lambda r: r.act(mlp(), [[1, 1, 1, 1], [1, np.nan, 1, 1]]), "contexts: row 1 holds nan"),
         (lambda r: r.act(mlp(), []), "contexts: there are no rows"),
         (lambda r: r.act(mlp(), CONTEXTS, [[1, 1, 1], [0, 0, 0], [1, 1, 1]]), "row 1 has no available arm"),

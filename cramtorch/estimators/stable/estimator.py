@@ -23,8 +23,10 @@ from cramtorch.estimators.stable.pace import Pace, PaceSums
 from cramtorch.estimators.stable.policy_tables import PolicyTables
 from cramtorch.estimators.stable.posterior import MARGIN, Posterior, Prior, build_prior, fit_posterior
 from cramtorch.estimators.stable.ratio_comparisons import RatioComparisons
+from cramtorch.estimators.stable.shared_draws import SharedDraws, measure_shared_draws
 from cramtorch.logs.arm_tables import without_exploration
 from cramtorch.logs.chunks import Chunk, TableMaker
+from cramtorch.logs.count_noise import CountNoise
 from cramtorch.logs.devices import upload
 
 
@@ -34,10 +36,11 @@ class StableCram(Estimator):
     def __init__(self, inputs: EstimatorInputs) -> None:
         log = self._log = inputs.log
         self._anchors, self._blend, self._baselines = inputs.anchors, Blend(inputs), inputs.baselines or {}
-        self._policy = _PolicySequence(inputs, self._blend, [*self._baselines.values()], lambda same: same)
+        self._policy = _PolicySequence(inputs, self._blend, [*self._baselines.values()], lambda same: same, log.noise)
         # The likeliest arm of a logging policy cannot be known from its propensities.
         has_greedy = inputs.baselines is not None and log.knows_every_arm
-        self._greedy = _PolicySequence(inputs, self._blend, [], without_exploration) if has_greedy else None
+        # That of a counted policy is itself drawn at random, and its noise is left in, which widens the interval.
+        self._greedy = _PolicySequence(inputs, self._blend, [], without_exploration, None) if has_greedy else None
         # On step 0's rows, for each baseline: the sums of its ratios, of ratios times rewards, and of squared ratios.
         self._opening_sums = log.zeros(len(self._baselines), 3, *log.leading)
 
@@ -88,6 +91,14 @@ class StableCram(Estimator):
         """(...) n more rows of the target would add the precision n / this to its estimate."""
         return (1 + MARGIN) * self._blend.scale.square() * self._policy.period_scores.covariances[..., -1, 0, 0]
 
+    def variance_inflation(self) -> float:
+        """The factor by which a sampler's shared draws raise the variance of a mean score; 1 unless they surely do."""
+        if not ((shared := self._policy.shared_draws) and shared.is_beyond_chance):
+            return 1.0
+        sizes = self._anchors.periods.sizes
+        of_single_rows = self._policy.period_scores.covariances[:, 0, 0] - shared.of_logged
+        return 1 + float(shared.of_fresh @ sizes / (of_single_rows @ sizes))
+
     def _add_opening(self, opening: Chunk) -> None:
         rewards, logged = self._blend.standardised(opening.rewards), opening.filled_probabilities.clamp_min(TINY)
         for sums, make_baseline in zip(self._opening_sums, self._baselines.values(), strict=True):
@@ -135,15 +146,20 @@ class _PolicySequence:
     """
 
     def __init__(
-        self, inputs: EstimatorInputs, blend: Blend, baselines: list[TableMaker], transform: Callable[[Tensor], Tensor]
+        self,
+        inputs: EstimatorInputs,
+        blend: Blend,
+        baselines: list[TableMaker],
+        transform: Callable[[Tensor], Tensor],
+        noise: CountNoise | None,
     ) -> None:
         self._log, self._anchors, self._blend = inputs.log, inputs.anchors, blend
         self._baselines, self._transform = baselines, transform
         self._scores = AnchorScores(self._log, self._anchors, blend, len(baselines))
-        self._pace = PaceSums(self._log, self._anchors)
+        self._pace = PaceSums(self._log, self._anchors, noise)
         self._comparisons: PolicyComparisons | RatioComparisons
         if self._log.space.is_listed:
-            self._comparisons = PolicyComparisons(self._log, self._anchors)
+            self._comparisons = PolicyComparisons(self._log, self._anchors, noise)
         else:
             self._comparisons = RatioComparisons(self._log, self._anchors)
 
@@ -171,7 +187,13 @@ class _PolicySequence:
 
     @cached_property
     def period_scores(self) -> PeriodScores:
-        return self._scores.finish()
+        scores = self._scores.finish()
+        return self.shared_draws.added_to(scores) if self.shared_draws else scores
+
+    @cached_property
+    def shared_draws(self) -> SharedDraws | None:
+        noise = self._log.noise
+        return measure_shared_draws(self._log, self._anchors, self._scores, noise) if noise else None
 
     @cached_property
     def posterior(self) -> Posterior:

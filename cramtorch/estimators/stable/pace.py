@@ -11,6 +11,7 @@ from cramtorch.estimators.anchors import Anchors
 from cramtorch.estimators.stable.policy_tables import PolicyTables
 from cramtorch.logs.arm_tables import without_exploration
 from cramtorch.logs.chunks import Chunk
+from cramtorch.logs.count_noise import CountNoise, beyond_noise
 from cramtorch.logs.log import Log
 
 # The last stretch begins at the anchor that is nearest to this age.
@@ -32,6 +33,8 @@ class Pace:
         step_distances: (..., steps) between the target and the logging policy of each step from `first_step` on.
         best_arm_changed: the share of contexts whose likeliest arm differs between the two ends of the last stretch.
         exploration: (2, ...) the probability that lies on the other arms, at each of those ends.
+        resolution: the distance that the noise of counted policies puts between those ends; 0 for exact ones. It has
+            been taken out of the distances above, but what is left cannot be told from 0 if it is smaller.
     """
 
     first_step: int
@@ -40,11 +43,13 @@ class Pace:
     step_distances: Tensor
     best_arm_changed: Tensor
     exploration: Tensor
+    resolution: Tensor
 
     @property
     def late_change(self) -> Tensor:
         """Near or below 1 for a steady learner; NaN where it cannot be measured."""
-        return (self.late_distance + _NEGLIGIBLE_DISTANCE) / (self.earlier_distance + _NEGLIGIBLE_DISTANCE)
+        late, earlier = self.late_distance.maximum(self.resolution), self.earlier_distance.maximum(self.resolution)
+        return (late + _NEGLIGIBLE_DISTANCE) / (earlier + _NEGLIGIBLE_DISTANCE)
 
 
 class _Stretch(NamedTuple):
@@ -61,8 +66,8 @@ class PaceSums:
     Stretches are of equal length because a greedy network jitters, and so looks fast over any short one.
     """
 
-    def __init__(self, log: Log, anchors: Anchors) -> None:
-        self._log, self._anchors = log, anchors
+    def __init__(self, log: Log, anchors: Anchors, noise: CountNoise | None) -> None:
+        self._log, self._anchors, self._noise = log, anchors, noise
         self._start = _start_of_last_stretch(log, anchors)
         self._stretches = [] if self._start is None else _earlier_stretches(log, anchors, self._start)
         if self._start is None:
@@ -78,40 +83,60 @@ class PaceSums:
         elif not log.space.is_listed:
             # On those earliest rows, late policies' ratios are heavy.
             self._stand_ins = _steps_around_start(log, anchors, self._first_step)
-        self._stretch_sums = log.zeros(len(self._stretches), *log.leading)
-        self._step_sums = log.zeros(*log.leading, log.n_steps)
-        # Between the ends of the last stretch: the distance, that of the likeliest arms, and each end's largest entry.
-        self._probe_sums = log.zeros(4, *log.leading)
+        # Each has the distances, and then those that the noise alone would give.
+        self._stretch_sums = log.zeros(len(self._stretches), 2, *log.leading)
+        self._step_sums = log.zeros(2, *log.leading, log.n_steps)
+        # Between the ends of the last stretch: those two, the distance of the likeliest arms, and each end's top entry.
+        self._probe_sums = log.zeros(5, *log.leading)
 
     def add(self, tables: PolicyTables) -> None:
-        chunk = tables.chunk
+        chunk, steps, noise = tables.chunk, self._log.steps, self._noise
         if late := chunk.from_step(self._stand_ins.start if self._stand_ins else self._first_step):
-            self._log.steps.add(self._step_sums, tables.target_distances[..., late.place_in(chunk)], late.rows)
+            own = late.place_in(chunk)
+            steps.add(self._step_sums[0], tables.target_distances[..., own], late.rows)
+            if noise:
+                steps.add(
+                    self._step_sums[1], tables.noise_from_logging(late, tables.target[..., own, :], noise), late.rows
+                )
         for sums, stretch in zip(self._stretch_sums, self._stretches, strict=True):
             if end := chunk.from_step(stretch.first_step, stretch.stop_step):
                 anchors_rows, anchor = tables.anchors[stretch.anchor]
-                sums += tables.distances_from_logging(end, anchor[..., end.place_in(anchors_rows), :]).sum(-1)
+                anchor = anchor[..., end.place_in(anchors_rows), :]
+                sums[0] += tables.distances_from_logging(end, anchor).sum(-1)
+                if noise:
+                    sums[1] += tables.noise_from_logging(end, anchor, noise).sum(-1)
 
     def add_probe(self, probe: Chunk, transform: Callable[[Tensor], Tensor]) -> None:
         if self._stand_ins:
             return
         before, after = (transform(probe.policy(step)) for step in (self._first_step, self._anchors.target))
         self._probe_sums[0] += (after - before).abs_().sum((-2, -1)) / 2
-        self._probe_sums[1] += (without_exploration(after) - without_exploration(before)).abs_().sum((-2, -1)) / 2
-        self._probe_sums[2] += before.amax(-1).sum(-1)
-        self._probe_sums[3] += after.amax(-1).sum(-1)
+        if self._noise:
+            self._probe_sums[1] += self._noise.distances(before, after).sum(-1)
+            self._probe_sums[2] += self._noise.best_arm_changes(before, after).sum(-1)
+        else:
+            self._probe_sums[2] += (without_exploration(after) - without_exploration(before)).abs_().sum((-2, -1)) / 2
+        self._probe_sums[3] += before.amax(-1).sum(-1)
+        self._probe_sums[4] += after.amax(-1).sum(-1)
 
     def finish(self) -> Pace:
         log, step_sums = self._log, self._log.total(self._step_sums)
         on_probe = log.total(self._probe_sums) / self._anchors.probe_size
-        late_distance = on_probe[0]
+        late = on_probe[:2]
         if self._stand_ins:
-            late_distance = step_sums[..., self._stand_ins].sum(-1) / log.batch_sizes[self._stand_ins].sum()
+            late = step_sums[..., self._stand_ins].sum(-1) / log.batch_sizes[self._stand_ins].sum()
         end_rows = np.array([log.rows_left[end.first_step] - log.rows_left[end.stop_step] for end in self._stretches])
-        # The mean of no stretches is NaN.
-        earlier_distance = (log.total(self._stretch_sums).movedim(0, -1) / log.tensor(end_rows)).mean(-1)
-        step_distances = step_sums / log.steps.sizes.clamp_min(1)
-        return Pace(self._first_step, late_distance, earlier_distance, step_distances, on_probe[1], 1 - on_probe[2:])
+        stretches = log.total(self._stretch_sums).movedim(0, -1) / log.tensor(end_rows)
+        return Pace(
+            first_step=self._first_step,
+            late_distance=beyond_noise(*late),
+            # The mean of no stretches is NaN.
+            earlier_distance=beyond_noise(*stretches).mean(-1),
+            step_distances=beyond_noise(*step_sums / log.steps.sizes.clamp_min(1)),
+            best_arm_changed=on_probe[2],
+            exploration=1 - on_probe[3:],
+            resolution=late[1],
+        )
 
 
 def _start_of_last_stretch(log: Log, anchors: Anchors) -> int | None:

@@ -11,6 +11,7 @@ from cramtorch.estimators.anchors import Anchors
 from cramtorch.estimators.stable.blend import TINY
 from cramtorch.logs.arm_tables import stack_tables
 from cramtorch.logs.chunks import Chunk, Sample, TableMaker
+from cramtorch.logs.count_noise import CountNoise
 
 
 class PeriodSample(NamedTuple):
@@ -70,6 +71,11 @@ class PolicyTables:
         # Σ_a |π − p| / 2 = E (1 − π / p)₊, at the drawn arm.
         shortfalls = (1 - policy / part.probabilities.clamp_min(TINY)).clamp_min_(0)
         return torch.where(part.is_chosen_only[:, 0], (logging_policy * shortfalls).sum(-1), distances)
+
+    def noise_from_logging(self, part: Chunk, policy: Tensor, noise: CountNoise) -> Tensor:
+        """(..., rows) what `distances_from_logging` would be by the noise of counts alone; 0 where that is unknown."""
+        distances = noise.distances(self.logging_policy[..., part.place_in(self.chunk), :], policy)
+        return distances * ~part.is_chosen_only[:, 0] if part.log.has_chosen_only_steps else distances
 
     @cached_property
     def samples(self) -> list[PeriodSample]:
