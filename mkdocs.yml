@@ -16,6 +16,7 @@ nav:
   - How-to guides:
       - Record your own bandit: own-bandit.md
       - Prices, slates and text: actions.md
+      - Samplers, and learners outside PyTorch: samplers.md
       - Import a log: importing.md
       - Watch it live: live.md
       - Read the reports: reports.md
