@@ -68,6 +68,7 @@ def test_a_sampler_that_never_learns_is_stable(frozen, tmp_path, is_shared):
     if is_shared:
         # All the rows of 11 steps rest on 32 draws a step.
         assert result.headline.std_error > 0.8 * (1 - EPSILON) * (0.7 * 0.3 / (11 * 32)) ** 0.5
+        assert result.checks["drift"].passed
         assert any("rows share their draws" in warning for warning in result.warnings)
     else:
         # That of a plain mean is 0.018.
@@ -78,6 +79,14 @@ def test_a_sampler_that_never_learns_is_stable(frozen, tmp_path, is_shared):
     assert diagnostics.best_arm_changed == 0
     # Two counts of 32 draws differ by 0.08 on average.
     assert np.mean(diagnostics.stability.policy_change) < 0.015
+
+
+def test_real_drift_is_still_found(tmp_path):
+    policy, numbers = counted(), np.random.default_rng(0)
+    with Recorder(tmp_path / "store", seed=0) as recorder:
+        for step, contexts in enumerate(numbers.normal(size=(N_STEPS, BATCH_SIZE, 2))):
+            recorder.observe((recorder.act(policy, contexts).numpy() == (contexts[:, 0] > 0)) + 0.4 * (step > 5))
+    assert evaluate(tmp_path / "store", policy, quick=True).checks["drift"].passed is False
 
 
 def test_a_real_late_change_shows_at_its_size(tmp_path):

@@ -177,15 +177,27 @@ class RewardDrift(Accumulator):
 
     def finish(self, arms: ArmChange | None) -> Change:
         series = self._series()
+        if self._log.noise and self._checkpoints:
+            series = replace(series, dispersion=self._dispersion_of_counts(series))
         if arms is None:
             return latest_change(self._timeline, series, _REWARD_LEVEL)
         masks_are_shared = arms.masks_are_shared[..., None, None]
         # An arm that is missing from whole steps has no value there to compare.
         series.variances[..., self._n_policies :, :].masked_fill_(masks_are_shared, torch.inf)
         jitter = series.jitter().amax(-2, keepdim=True).clamp_min(1)
-        series = replace(series, dispersion=torch.where(masks_are_shared, jitter, 1))
+        series = replace(series, dispersion=torch.where(masks_are_shared, jitter, 1) * series.dispersion)
         # Other arms bring other rewards, which is not drift.
         return latest_change(self._timeline, series, _REWARD_LEVEL, arms.change.start())
+
+    def _dispersion_of_counts(self, series: Series) -> Tensor:
+        """(..., probes, 1). Rows that share a sampler's draws err alike, but only in the scores of its checkpoints.
+
+        A late one has too few periods to show its own jitter. Neighbouring periods share draws too, so it is doubled.
+        """
+        jitter, counted = series.jitter(), slice(1, self._n_policies)
+        dispersion = torch.ones_like(jitter)
+        dispersion[..., counted, :] = (2 * jitter[..., counted, :].amax(-2, keepdim=True) - 1).clamp_min(1)
+        return dispersion
 
     def _policies(self, chunk: Chunk) -> Iterator[tuple[Chunk, Tensor]]:
         """Each followed policy that has rows in the chunk, with those rows."""
