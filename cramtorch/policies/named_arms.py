@@ -1,5 +1,7 @@
 """A function's probabilities as a table, with the arms that it names put in their places."""
 
+import os
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -66,16 +68,29 @@ def _are_numbers(labels: list[Any]) -> bool:
     return sorted(map(str, labels)) == sorted(map(str, range(len(labels))))
 
 
-def _places(labels: list[str], arms: tuple[str, ...]) -> list[int]:
-    """Each label's arm: by its name, by that name in another case or with ".0", or else by its number."""
+def _find(labels: list[str], arms: tuple[str, ...]) -> list[int | None]:
+    """The arm of each label's name, or of that name in another case or with ".0"."""
     exact = {arm: place for place, arm in enumerate(arms)}
     folded = {fold(arm).removesuffix(".0"): place for place, arm in enumerate(arms)}
-    found = [exact.get(label, folded.get(fold(label).removesuffix(".0"))) for label in labels]
-    places = [place for place in found if place is not None]
-    if len(set(places)) == len(labels):
-        return places
+    return [exact.get(label, folded.get(fold(label).removesuffix(".0"))) for label in labels]
+
+
+def _places(labels: list[str], arms: tuple[str, ...]) -> list[int]:
+    """Each label's arm: by its name, less any prefix such as "p_" that all have; by its number; or by its place."""
+    found, prefix = _find(labels, arms), os.path.commonprefix(labels)
+    for length in range(len(prefix) + 1):
+        places = [place for place in _find([label[length:] for label in labels], arms) if place is not None]
+        if len(set(places)) == len(labels):
+            return places
     if _are_numbers(labels) and len(arms) in (0, len(labels)):
         return [int(label) for label in labels]
+    if len(labels) == len(arms) and set(found) == {None}:
+        warnings.warn(
+            f"cramtorch: the function's columns, {enumerate_briefly(labels)}, are not named for the arms, and are "
+            f"taken to be {enumerate_briefly(arms)} in this order. Give them the arms' names to be sure.",
+            stacklevel=2,
+        )
+        return list(range(len(arms)))
     fault = f"{quote(labels[found.index(None)])}, which is not one" if None in found else "twice one"
     raise CramError(
         f"policy: the function's output names {fault} of the arms, {enumerate_briefly(arms)}. Give its columns the "

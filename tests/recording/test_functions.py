@@ -96,6 +96,7 @@ def test_a_function_that_counts_draws_is_told_to_use_monte_carlo(tmp_path):
         pd.DataFrame({"cola": [0.0], "Milk": [0.25], "tea": [0.75]}),
         pd.DataFrame({2: [0.0], 1: [0.25], 0: [0.75]}),
         pd.DataFrame([[0.75, 0.25, 0.0]]),
+        pd.DataFrame({"p_cola": [0.0], "p_milk": [0.25], "p_tea": [0.75]}),
         {"milk": np.array([0.25]), "tea": np.array([0.75])},
         [{"milk": 0.25, "tea": 0.75}],
     ],
@@ -116,6 +117,12 @@ def test_named_arms_are_put_in_their_places(output):
 def test_an_output_with_other_names_or_another_shape_is_refused(output, message):
     with pytest.raises(CramError, match=message):
         FunctionPolicy(lambda _: output, arms=ARMS)(torch.zeros(2, 1))
+
+
+def test_columns_that_name_no_arm_are_read_in_order_with_a_warning():
+    output = pd.DataFrame({"first": [0.75], "second": [0.25], "third": [0.0]})
+    with pytest.warns(UserWarning, match="not named for the arms"):
+        assert FunctionPolicy(lambda _: output, arms=ARMS)(torch.zeros(1, 1)).tolist() == [[0.75, 0.25, 0.0]]
 
 
 def frame(order):
