@@ -77,7 +77,7 @@ def _find(labels: list[str], arms: tuple[str, ...]) -> list[int | None]:
 
 def _places(labels: list[str], arms: tuple[str, ...]) -> list[int]:
     """Each label's arm: by its name, less any prefix such as "p_" that all have; by its number; or by its place."""
-    found, prefix = _find(labels, arms), os.path.commonprefix(labels)
+    found, prefix = _find(labels, arms), os.path.commonprefix(labels)  # noqa: RUF071 (they are not paths)
     for length in range(len(prefix) + 1):
         places = [place for place in _find([label[length:] for label in labels], arms) if place is not None]
         if len(set(places)) == len(labels):
