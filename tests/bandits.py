@@ -107,4 +107,4 @@ def numbers(result, names=None):
 def plain_numbers(arrays):
     """What a store must share with the arrays of its log: all but the estimates that model rewards from contexts."""
     result = cramtorch.evaluate_arrays(**arrays)
-    return numbers(result, (result.estimates | result.questions).keys() - {"cram_stable", "mixture"})
+    return numbers(result, (result.estimates | result.questions).keys() - {"cram_stable", "cram_weighted", "mixture"})

@@ -46,9 +46,9 @@ def describe(pace: Pace, remedy: LateChangeRemedy) -> str:
         f"{float(pace.late_change):.1f}). Since step {pace.first_step + 1:,}, {_share(late)} of its decisions changed, "
         f"against {_share(earlier)} over earlier stretches as long{_parts_of_change(pace)}. Few rows have seen the "
         f"result, and the headline's interval allows for that. To narrow it to about ±{half_width}, let the final "
-        f"policy act on {remedy.more_rows:,} more rows without learning. Or take the checkpoint of step "
-        f"{checkpoint.policy_step + 1:,}, worth {number(checkpoint.value)} [{number(checkpoint.ci_low)}, "
-        f"{number(checkpoint.ci_high)}]: load_policy(..., which={checkpoint.policy_step})."
+        f"policy act on {remedy.more_rows:,} more rows without learning. Or take the earlier policy that "
+        f"load_policy(..., which={checkpoint.policy_step}) gives, which is worth {number(checkpoint.value)} "
+        f"[{number(checkpoint.ci_low)}, {number(checkpoint.ci_high)}]."
     )
 
 

@@ -71,7 +71,7 @@ def test_scores_and_their_covariance(seed):
 def test_distances_gaps_consensus_and_predicted_gain():
     log, policies, anchors = bandit([6] * 40)
     model = torch.randn(240, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    chunk, comparisons, n = whole_chunk(log, policies_of(policies)), PolicyComparisons(log, anchors), len(anchors)
+    chunk, comparisons, n = whole_chunk(log, policies_of(policies)), PolicyComparisons(log, anchors, None), len(anchors)
     comparisons.add(later_tables(chunk, anchors), model[6:], chunk.predictions[6:])
     comparisons.add_probe(chunk.from_step(0, anchors.probe_stop), model[:120], lambda same: same)
     found, on_probe = comparisons.finish(), policies[anchors.steps, :120]
