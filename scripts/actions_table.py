@@ -13,12 +13,11 @@ from pathlib import Path
 
 import torch
 from action_bandits import DEVELOPED, LATER, Bandit, Text, reinforce
-from scoring import OURS, kept, markdown, score, stack_runs
+from scoring import LAST_TENTH, OURS, against_last_tenth, kept, markdown, score, stack_runs
 
 from cramtorch.estimators.registry import WEIGHTED
-from cramtorch.experiments.study import FIELDS, Outcomes
+from cramtorch.experiments.study import Outcomes
 
-LAST_TENTH = "last_tenth"
 Setting = tuple[Callable[[], Bandit], int, int, float]
 SETTINGS: dict[str, dict[str, Setting]] = {
     "developed": {f"{kind.__name__.lower()}, {t}, {b}": (kind, t, b, rate) for kind, t, b, rate in DEVELOPED},
@@ -31,14 +30,7 @@ def measure_run(setting: Setting, seed: int) -> dict[str, float]:
     torch.manual_seed(seed)
     policy = setting[0]()
     result, rewards = reinforce(policy, *setting[1:], seed)
-    truth, tail = policy.true_value(), rewards[-len(rewards) // 10 :].double()
-    mean, error = float(tail.mean()), float(tail.std()) / len(tail) ** 0.5
-    numbers = {name: list(vars(result.estimates[name]).values())[:4] for name in (OURS, WEIGHTED)}
-    numbers[LAST_TENTH] = [mean, error, mean - 1.96 * error, mean + 1.96 * error]
-    outcome = {
-        f"{name}.{field}": x for name, four in numbers.items() for field, x in zip(FIELDS, [*four, truth], strict=True)
-    }
-    return outcome | {
+    return against_last_tenth(result, rewards, policy.true_value()) | {
         "heavy": float(result.checks["overlap"].passed is False),
         "changed_late": float(result.late_change_remedy is not None),
     }

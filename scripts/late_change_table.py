@@ -16,8 +16,7 @@ from typing import Any
 import torch
 from habits import History, common_habits, overfitted_tables, play
 from histories import EVENTS, LATER_EVENTS, generate
-from scoring import OURS, RIVAL, kept, markdown, score, stack_runs
-from torch import Tensor
+from scoring import OURS, RIVAL, is_covered, kept, markdown, score, share, stack_runs
 
 from cramtorch.estimators.registry import WEIGHTED
 from cramtorch.experiments.study import FIELDS, Outcomes, join
@@ -51,17 +50,6 @@ def measure_run(history: History, seed: int, evaluation: dict[str, Any]) -> dict
 
 def replicate(histories: Sequence[History], seeds: range, evaluation: dict[str, Any]) -> Outcomes:
     return stack_runs([measure_run(history, seed, evaluation) for history, seed in zip(histories, seeds, strict=True)])
-
-
-def is_covered(outcomes: Outcomes, name: str) -> Tensor:
-    truth = outcomes[f"{name}.truth"]
-    return (outcomes[f"{name}.ci_low"] <= truth) & (truth <= outcomes[f"{name}.ci_high"])
-
-
-def share(hits: Tensor) -> str:
-    """With its Monte Carlo error."""
-    hits = hits.double()[~hits.isnan()]
-    return f"{hits.mean():.3f} ± {hits.std() / len(hits) ** 0.5:.3f}" if len(hits) > 1 else "–"
 
 
 def coverage_table(groups: dict[str, Outcomes]) -> str:

@@ -7,13 +7,11 @@ call share one draw from the posterior. The rival is the mean reward of the last
 """
 
 import argparse
-import math
 import tempfile
 from pathlib import Path
 
 import torch
-from late_change_table import is_covered, share
-from scoring import OURS, kept, markdown
+from scoring import LAST_TENTH, OURS, against_last_tenth, kept, markdown, score, share, stack_runs
 from torch import Tensor, nn
 
 import cramtorch
@@ -63,7 +61,7 @@ def draw_rows(n_rows: int, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 def measure_run(seed: int) -> dict[str, float]:
     torch.manual_seed(seed)
-    weights, sampler, mean_rewards = 0.5 * torch.randn(1 + N_FEATURES, N_ARMS), LinearThompson(), []
+    weights, sampler, all_rewards = 0.5 * torch.randn(1 + N_FEATURES, N_ARMS), LinearThompson(), []
     policy = cramtorch.MonteCarlo(sampler, N_ARMS, SAMPLES, EPSILON)
     with tempfile.TemporaryDirectory() as folder:
         with cramtorch.Recorder(Path(folder, "store"), seed=seed) as recorder:
@@ -72,34 +70,20 @@ def measure_run(seed: int) -> dict[str, float]:
                 actions = recorder.act(policy, contexts)
                 rewards = chances.gather(1, actions[:, None])[:, 0].bernoulli()
                 recorder.observe(rewards)
-                mean_rewards.append(float(rewards.mean()))
+                all_rewards.append(rewards)
                 if step < N_STEPS - 1:
                     sampler.learn(contexts, actions, rewards)
         result = cramtorch.evaluate(Path(folder, "store"), policy, quick=True, progress=False)
     truth = sampler.true_value(*draw_rows(TRUTH_ROWS, weights))
-    outcome = {
-        "rival_error": sum(mean_rewards[-N_STEPS // 10 :]) / (N_STEPS // 10) - truth,
+    return against_last_tenth(result, torch.cat(all_rewards), truth) | {
         "warned": float(bool(result.warnings)),
         "warned_late": float(result.late_change_remedy is not None),
         "failed_check": float(any(check.passed is False for check in result.checks.values())),
     }
-    for name in (OURS, WEIGHTED):
-        numbers = vars(result.estimates[name]) | {"truth": truth}
-        outcome |= {f"{name}.{field}": numbers[field] for field in ("value", "ci_low", "ci_high", "truth")}
-    return outcome
 
 
 def replicate(seeds: range) -> Outcomes:
-    runs = [measure_run(seed) for seed in seeds]
-    return {name: torch.tensor([run[name] for run in runs], dtype=torch.float64) for name in runs[0]}
-
-
-def rmse_ratio(outcomes: Outcomes, name: str) -> str:
-    """To the rival's RMSE, with its Monte Carlo error by the delta method."""
-    squares, rivals = (outcomes[f"{name}.value"] - outcomes[f"{name}.truth"]).square(), outcomes["rival_error"].square()
-    ratio = float((squares.mean() / rivals.mean()).sqrt())
-    error = ratio * float((squares / squares.mean() - rivals / rivals.mean()).std()) / (2 * math.sqrt(len(squares)))
-    return f"{ratio:.2f} ± {error:.2f}"
+    return stack_runs([measure_run(seed) for seed in seeds])
 
 
 def main() -> None:
@@ -113,8 +97,9 @@ def main() -> None:
     outcomes = kept(options.output / f"{options.seed} {options.runs}.json", replicate, seeds)
     rows = []
     for title, name in (("the headline", OURS), ("`cram_weighted`", WEIGHTED)):
-        rows += [[f"{title}: coverage", share(is_covered(outcomes, name))]]
-        rows += [[f"{title}: RMSE, as a ratio to the last tenth's mean reward", rmse_ratio(outcomes, name)]]
+        rmse_ratio, coverage, *_ = score(outcomes, name, LAST_TENTH).texts()
+        rows += [[f"{title}: coverage", coverage]]
+        rows += [[f"{title}: RMSE, as a ratio to the last tenth's mean reward", rmse_ratio]]
     rows += [["runs with any warning or failed check", share(outcomes["warned"].maximum(outcomes["failed_check"]))]]
     rows += [["with a failed check", share(outcomes["failed_check"])]]
     rows += [["with the warning of a late change", share(outcomes["warned_late"])]]

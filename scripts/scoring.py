@@ -10,10 +10,13 @@ from statistics import fmean, geometric_mean
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from cramtorch.experiments.study import Outcomes
+from cramtorch.estimators.registry import WEIGHTED
+from cramtorch.experiments.study import FIELDS, Outcomes
+from cramtorch.results import Estimate, Findings
 
-OURS, RIVAL = "cram_stable", "split_80_capped"
+OURS, RIVAL, LAST_TENTH = "cram_stable", "split_80_capped", "last_tenth"
 SUMMARY_HEADER = [
     "",
     "settings",
@@ -41,6 +44,26 @@ def stack_runs(runs: Sequence[dict[str, float]]) -> Outcomes:
     return {name: torch.tensor([run[name] for run in runs], dtype=torch.float64) for name in runs[0]}
 
 
+def is_covered(outcomes: Outcomes, name: str) -> Tensor:
+    truth = outcomes[f"{name}.truth"]
+    return (outcomes[f"{name}.ci_low"] <= truth) & (truth <= outcomes[f"{name}.ci_high"])
+
+
+def share(hits: Tensor) -> str:
+    """With its Monte Carlo error."""
+    hits = hits.double()[~hits.isnan()]
+    return f"{hits.mean():.3f} ± {hits.std() / len(hits) ** 0.5:.3f}" if len(hits) > 1 else "–"
+
+
+def against_last_tenth(result: Findings, rewards: Tensor, truth: float) -> dict[str, float]:
+    """One run's figures for the headline, `cram_weighted`, and the mean reward of the last tenth of its rows."""
+    tail = rewards[-len(rewards) // 10 :].double()
+    mean, error = float(tail.mean()), float(tail.std()) / len(tail) ** 0.5
+    estimates = result.estimates | {LAST_TENTH: Estimate(mean, error, mean - 1.96 * error, mean + 1.96 * error, 0)}
+    numbers = {name: vars(estimates[name]) | {"truth": truth} for name in (OURS, WEIGHTED, LAST_TENTH)}
+    return {f"{name}.{field}": figures[field] for name, figures in numbers.items() for field in FIELDS}
+
+
 @dataclass(frozen=True)
 class Score:
     """RMSE, bias and mean width are ratios to the rival's RMSE and width. `ratio_error` is by the delta method."""
@@ -63,8 +86,7 @@ def score(outcomes: Outcomes, name: str, rival: str = RIVAL) -> Score:
     squares, rival_squares, root_n = errors.square(), rival_errors.square(), math.sqrt(len(errors))
     ratio = float((squares.mean() / rival_squares.mean()).sqrt())
     ratio_error = ratio * float((squares / squares.mean() - rival_squares / rival_squares.mean()).std()) / (2 * root_n)
-    low, truth, high = (outcomes[f"{name}.{field}"] for field in ("ci_low", "truth", "ci_high"))
-    covered = ((low <= truth) & (truth <= high)).double()
+    covered = is_covered(outcomes, name).double()
     bias = float(errors.mean() / rival_squares.mean().sqrt())
     coverage, coverage_error = float(covered.mean()), float(covered.std()) / root_n
     return Score(ratio, ratio_error, bias, float(width / rival_width), coverage, coverage_error)

@@ -59,12 +59,18 @@ def seeded_draws(policy: nn.Module | None, *key: int) -> Iterator[None]:
         yield
         return
     torch_seed, numpy_seed, python_seed = np.random.SeedSequence([len(key), *key]).generate_state(3).tolist()
-    with distributions.seeded(torch_seed, counted.epsilon.device):
-        numpy_state, python_state = np.random.get_state(), random.getstate()
+    with distributions.seeded(torch_seed, counted.epsilon.device), keeping_numpy_and_python_state():
         np.random.seed(numpy_seed)
         random.seed(python_seed)
-        try:
-            yield
-        finally:
-            np.random.set_state(numpy_state)
-            random.setstate(python_state)
+        yield
+
+
+@contextmanager
+def keeping_numpy_and_python_state() -> Iterator[None]:
+    """What `torch.random.fork_rng` does, for their global generators."""
+    numpy_state, python_state = np.random.get_state(), random.getstate()
+    try:
+        yield
+    finally:
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)

@@ -8,6 +8,8 @@ from cramtorch.logs.log import Log, Periods
 from cramtorch.logs.policies import latest_saved
 
 N_ANCHORS = 10
+# The last anchors, which span a ninth of the rows and decide the headline.
+LATE_ANCHORS = 4
 # Variances come from at most this many rows of a period, and from fewer where the arms are very many.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES, _LEAST_SAMPLE_ROWS = 2000, 200_000, 100
 # Anchors are compared on this many rows or this share of them, whichever is more.

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+from cramtorch.calling.sampling import keeping_numpy_and_python_state
+
 
 def seed_globally(seed: int) -> None:
     torch.manual_seed(seed)
@@ -17,10 +19,6 @@ def seed_globally(seed: int) -> None:
 @contextmanager
 def keeping_random_state() -> Iterator[None]:
     """Whatever is seeded or drawn inside, the caller's streams go on as they would have."""
-    numpy_state, python_state = np.random.get_state(), random.getstate()
-    try:
-        with torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []):
-            yield
-    finally:
-        np.random.set_state(numpy_state)
-        random.setstate(python_state)
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    with keeping_numpy_and_python_state(), torch.random.fork_rng(devices):
+        yield

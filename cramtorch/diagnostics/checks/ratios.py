@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from cramtorch.diagnostics.checks.overlap import BASELINE_NAMES
+from cramtorch.estimators.anchors import LATE_ANCHORS
 from cramtorch.estimators.heavy_ratios import RatioMoments
 from cramtorch.estimators.inputs import EstimatorInputs
 from cramtorch.estimators.registry import STABLE
@@ -20,8 +21,6 @@ _LEVEL = 0.005
 _STAKES = (0.95, 0.5, 0.15, 0.05, 0.015)
 # Ratios of at most this variance are light, and on this many rows their mean is near normal.
 _LIGHT_VARIANCE, _ENOUGH_ROWS, _DEVIATIONS = 0.25, 500, 5.0
-# The last anchors, which span a ninth of the rows and decide the headline.
-_LATE_ANCHORS = 4
 
 
 class RatiosCheck(Accumulator):
@@ -92,7 +91,7 @@ class RatiosCheck(Accumulator):
         """Early anchors are expected to fade. The late ones must reach the rows of the next period."""
         anchors, moments = self._anchors, self._moments()
         is_heavy = moments.is_heavy & self._is_scored() & ~self._is_scored(periods_later=2)
-        late = [place for place in range(len(anchors))[-_LATE_ANCHORS:] if is_heavy[place].any()]
+        late = [place for place in range(len(anchors))[-LATE_ANCHORS:] if is_heavy[place].any()]
         if not late:
             return Check(True, "The importance ratios between the last checkpoints are light enough to compare them.")
         period = int(is_heavy[late[-1]].nonzero()[0])

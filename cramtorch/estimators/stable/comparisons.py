@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from cramtorch.estimators.anchors import Anchors
+from cramtorch.estimators.anchors import LATE_ANCHORS, Anchors
 from cramtorch.estimators.stable.blend import TINY
 from cramtorch.estimators.stable.policy_tables import PolicyTables
 from cramtorch.logs.arm_tables import stack_tables
@@ -15,8 +15,6 @@ from cramtorch.logs.chunks import Chunk
 from cramtorch.logs.count_noise import CountNoise, beyond_noise
 from cramtorch.logs.log import Log
 
-# The last anchors, which span a ninth of the rows.
-_LATE_ANCHORS = 4
 # Noise can hide a distance, and the prior takes 0 as certain. So none is taken as less than this share of the noise.
 _HIDDEN_SHARE = 0.25
 
@@ -65,7 +63,7 @@ class PolicyComparisons:
                 ).sum(-1)
         sample = probe.sample(self._anchors.probe_stride)
         sampled = stack_tables([sample.of(policies[step]) for step in steps], -3)
-        late_average = sampled[..., -_LATE_ANCHORS:, :, :].mean(-3, keepdim=True)
+        late_average = sampled[..., -LATE_ANCHORS:, :, :].mean(-3, keepdim=True)
         self._probe_sums[2] += sampled.mul_(late_average).sum((-2, -1))
         self._n_probe_sampled += len(sample.rows)
 
@@ -83,7 +81,7 @@ class PolicyComparisons:
                 self._period_sums[2, ..., period] += by_noise.sum(-1)
 
         for period, part, sample, policies in tables.samples:
-            if period >= len(periods) - _LATE_ANCHORS:
+            if period >= len(periods) - LATE_ANCHORS:
                 logging_policy, anchors = policies[..., :1, :, :], policies[..., 1 : period + 2, :, :]
                 changes = logging_policy - anchors
                 predicted = sample.of(learners_part[..., part.place_in(chunk), :])[..., None, :, :]

@@ -68,21 +68,18 @@ class PaceSums:
 
     def __init__(self, log: Log, anchors: Anchors, noise: CountNoise | None) -> None:
         self._log, self._anchors, self._noise = log, anchors, noise
-        self._start = _start_of_last_stretch(log, anchors)
-        self._stretches = [] if self._start is None else _earlier_stretches(log, anchors, self._start)
-        if self._start is None:
-            # The logging policies of twice the stretch stand in for the anchor, as their mean age is the same.
+        # The steps whose logging policies stand in for the stretch's first, where it is not compared on the probe rows.
+        self._stand_ins: slice | None
+        self._stretches: list[_Stretch] = []
+        if (start := _start_of_last_stretch(log, anchors)) is None:
+            # Those of twice the stretch have the same mean age as the anchor would.
             n_rows = log.rows_left[anchors.periods.first_steps[0]]
             self._first_step = max(log.step_before_last(2 * LAST_STRETCH * n_rows), int(anchors.periods.first_steps[0]))
-        else:
-            self._first_step = int(anchors.steps[self._start])
-        # The steps whose logging policies stand in for the stretch's first, where it is not compared on the probe rows.
-        self._stand_ins = None
-        if self._start is None:
             self._stand_ins = slice(self._first_step, log.n_steps)
-        elif not log.space.is_listed:
-            # On those earliest rows, late policies' ratios are heavy.
-            self._stand_ins = _steps_around_start(log, anchors, self._first_step)
+        else:
+            self._first_step, self._stretches = int(anchors.steps[start]), _earlier_stretches(log, anchors, start)
+            # On the probe rows, which are the earliest, late policies' ratios are heavy.
+            self._stand_ins = None if log.space.is_listed else _steps_around_start(log, anchors, self._first_step)
         # Each has the distances, and then those that the noise alone would give.
         self._stretch_sums = log.zeros(len(self._stretches), 2, *log.leading)
         self._step_sums = log.zeros(2, *log.leading, log.n_steps)
