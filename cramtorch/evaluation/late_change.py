@@ -11,7 +11,7 @@ from cramtorch.logs.log import Log
 from cramtorch.number_formats import number_format
 from cramtorch.results import Estimate, LateChangeRemedy
 
-# Above this `late_change` there is a warning. Steady learners pass it in about one run in forty.
+# Above this `late_change` there is a warning. Steady learners pass it in about one run in fifty.
 HIGH_LATE_CHANGE = 1.3
 # A part of the change is named if it is at least this share of the whole distance.
 _NOTABLE_SHARE = 0.25
@@ -27,7 +27,7 @@ def find_remedy(log: Log, headline: Headline, confidence: float) -> LateChangeRe
     assert headline.pace and headline.curve and headline.curve_steps is not None
     step = _step_of_change(log, headline.pace)
     # With these rows the last stretch is the final policy's alone, and the change lies before it.
-    more_rows = _rounded_up(int(log.rows_left[headline.curve_steps[0]]) * LAST_STRETCH / (1 - LAST_STRETCH))
+    more_rows = _rounded_up(headline.pace.n_rows * LAST_STRETCH / (1 - LAST_STRETCH))
     variance, row_variance = float(headline.interval.std_error) ** 2, float(headline.row_variance)
     later_error = math.sqrt(variance * row_variance / (row_variance + more_rows * variance or 1))
 

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from cramtorch import compare, evaluate_arrays
+from cramtorch.evaluation.late_change import find_remedy
 from cramtorch.reports.files import read_findings, write_findings
 from cramtorch.reports.html import write_report
 from cramtorch.reports.tensorboard import dashboard
-from tests.estimators.test_stable import play
+from tests.estimators.test_stable import estimate, play
 
 BATCH = 100
 
@@ -66,6 +67,11 @@ def test_acting_on_the_rows_that_it_asks_for_ends_the_warning_and_narrows_the_in
     later = evaluated(jump(0.9, 0.1, n_steps=83 + remedy.more_rows // BATCH))
     assert later.warnings == []
     assert (later.headline.ci_high - later.headline.ci_low) / 2 == pytest.approx(remedy.half_width, rel=0.15)
+
+
+def test_the_rows_that_it_asks_for_do_not_depend_on_which_checkpoints_were_saved():
+    log = play(table := jump(0.9, 0.1), [BATCH] * 83)
+    assert find_remedy(log, estimate(log, table, saved=[46, 57, 66, 73, 82]), 0.95).more_rows == 1100
 
 
 def test_every_report_has_it(flipped, tmp_path):

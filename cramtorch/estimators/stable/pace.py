@@ -28,6 +28,7 @@ class Pace:
 
     Attributes:
         first_step: of the last stretch.
+        n_rows: of all the periods, of which that stretch is about a ninth.
         late_distance: between the policies at the two ends of the last stretch.
         earlier_distance: the same, averaged over earlier stretches of its length; NaN if there is none.
         step_distances: (..., steps) between the target and the logging policy of each step from `first_step` on.
@@ -38,6 +39,7 @@ class Pace:
     """
 
     first_step: int
+    n_rows: int
     late_distance: Tensor
     earlier_distance: Tensor
     step_distances: Tensor
@@ -126,6 +128,7 @@ class PaceSums:
         stretches = log.total(self._stretch_sums).movedim(0, -1) / log.tensor(end_rows)
         return Pace(
             first_step=self._first_step,
+            n_rows=int(self._anchors.periods.counts.sum()),
             late_distance=beyond_noise(*late),
             # The mean of no stretches is NaN.
             earlier_distance=beyond_noise(*stretches).mean(-1),
